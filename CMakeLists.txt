@@ -1,0 +1,26 @@
+cmake_minimum_required(VERSION 3.18)
+project(vardgpu LANGUAGES CXX)
+
+find_package(OpenMP)
+if(NOT OpenMP_CXX_FOUND)
+  message(WARNING "No OpenMP: the CPU back end will use one thread.")
+endif()
+
+# One library for each instruction set; Python picks among them on the machine that runs it.
+function(cpu_library name)
+  add_library(${name} MODULE kernels/cpu/library.cpp)
+  set_target_properties(${name} PROPERTIES PREFIX "" SUFFIX ".so" CXX_STANDARD 17
+                        CXX_VISIBILITY_PRESET hidden)
+  target_compile_options(${name} PRIVATE -O3 -fno-math-errno -fno-strict-aliasing -Wno-psabi ${ARGN})
+  if(OpenMP_CXX_FOUND)
+    target_link_libraries(${name} PRIVATE OpenMP::OpenMP_CXX)
+  endif()
+  install(TARGETS ${name} DESTINATION vardgpu/_native)
+endfunction()
+
+cpu_library(cpu-baseline)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  cpu_library(cpu-avx2 -mavx2 -mfma)
+endif()
+
+install(DIRECTORY kernels/ DESTINATION vardgpu/_native/kernels PATTERN cpu EXCLUDE)

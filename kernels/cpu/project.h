@@ -1,0 +1,276 @@
+// The CPU's projector loops. Both directions follow rays through a tile, LANES layers at a time.
+// Forward, a thread owns some rays; back, it owns a band of layers. So nothing is shared, and the
+// result does not depend on the number of threads.
+#pragma once
+#include "../launch.h"
+#include "../rays.h"
+#include "cells.h"
+#include "tiles.h"
+
+// SLICES is the slices in a cell for rays in a plane, and 0 for rays in space.
+template <int SLICES, bool WIDE, bool PAIR>
+struct Loops {
+    static constexpr int TRACKS = SLICES ? 1 : 2, CHANNELS = PAIR ? 2 : 1;
+    static constexpr int CELL = (SLICES ? SLICES : 1) * CHANNELS;
+    // The layers that neighbouring rays can share without leaving the first-level cache.
+    static constexpr int BAND = SLICES >= 8 ? 32 : SLICES == 4 ? 64 : SLICES == 1 ? 256 : 128;
+    static constexpr int BATCH_VIEWS = 32;
+    typedef Cells<SLICES ? SLICES : 1, PAIR> Values;
+
+    const Projection p;
+    const Tile tile;
+    const int slice;
+
+    const Ray<TRACKS>& ray(Index line) const { return ((const Ray<TRACKS>*)p.rays)[line]; }
+    Index view_lines() const { return (Index)p.columns * (SLICES ? 1 : p.rows); }
+    Index lines() const { return p.views * view_lines(); }
+    Index pixel(Index line) const { return SLICES ? line * p.rows + slice : line; }
+
+    bool any_ray() const {
+        for (Index line = 0; line < lines(); ++line)
+            if (ray(line).axis() == tile.axis && ray(line).stop()) return true;
+        return false;
+    }
+
+    // Calls apply(step) for layers [first, stop). Weights are queued and applied in a second loop:
+    // in one loop, the chain from position to load is too long for the processor to overlap.
+    template <class Apply>
+    VARD_METHOD void march(Index line, int first, int stop, Apply apply) const {
+        constexpr int QUEUE = 64;
+        static_assert(QUEUE >= BAND / LANES * TRACKS);
+        Step steps[QUEUE], *end = steps;
+        auto flush = [&] {
+            for (const Step* step = steps; step < end; ++step) apply(*step);
+            end = steps;
+        };
+        auto emit = [&](float* base, Whole offset, Real lower, Real upper) {
+            if (WIDE && end == steps + QUEUE) flush();
+            end->base = base;
+            std::memcpy(end->offset, &offset, sizeof offset);
+            write(end->lower, lower);
+            write(end->upper, upper);
+            ++end;
+        };
+        const Ray<TRACKS> r = ray(line);
+        const Beam beam = WIDE ? ((const Beam*)p.beams)[line] : Beam{};
+        const Real end_a = splat((float)tile.extent[0]), end_b = splat((float)tile.extent[1]);
+        const int pitch = SLICES ? CELL : (int)tile.pitch;
+        const int window = cells_across(r, beam, TRACKS - 1),
+                  outer_window = cells_across(r, beam, 0);
+        const Index advance = LANES * tile.layer_pitch;
+        const Whole lanes = lane_numbers() * (int)tile.layer_pitch;
+        auto on_a = [&](Real cell) {
+            return lanes + to_whole(lesser(greater(cell, -2.0f), end_a)) * pitch;
+        };
+        auto on_b = [&](Real cell) { return to_whole(lesser(greater(cell, -2.0f), end_b)) * CELL; };
+
+        first = first / LANES * LANES;
+        Real layer = to_real(lane_numbers() + first);
+        float* base = tile.layer(first);
+        for (; first < stop; first += LANES, layer += (float)LANES, base += advance) {
+            if constexpr (WIDE) {
+                const Strip inner = strip(r, beam, TRACKS - 1, layer);
+                auto sweep = [&](Whole offset, Real scale) {
+                    Real cell = inner.first_cell(), before = {};
+                    for (int k = 0; k < window; k += 2, cell += 2.0f) {
+                        Real middle = inner.below(cell + 0.5f);
+                        Real after = k + 2 < window ? inner.below(cell + 1.5f) : splat(1.0f);
+                        emit(base, SLICES ? on_a(cell) : offset + on_b(cell),
+                             scale * (middle - before), scale * (after - middle));
+                        before = after;
+                    }
+                };
+                if constexpr (SLICES) {
+                    sweep(Whole{}, splat(1.0f));
+                } else {
+                    const Strip outer = strip(r, beam, 0, layer);
+                    Real cell = outer.first_cell();
+                    for (int k = 0; k < outer_window; ++k, cell += 1.0f)
+                        sweep(on_a(cell), outer.share_in(cell));
+                }
+            } else if constexpr (SLICES) {
+                const Split a = split(r.track[0], r.steepness[0], layer);
+                emit(base, lanes + to_whole(a.cell) * CELL, a.lower_share, 1.0f - a.lower_share);
+            } else {
+                const Split a = split(r.track[0], r.steepness[0], layer);
+                const Split b = split(r.track[1], r.steepness[1], layer);
+                const Quarters q = quarters(r, a.lower_share, b.lower_share);
+                const Whole offset = on_a(a.cell) + on_b(b.cell);
+                emit(base, offset, q.share[0][0], q.share[0][1]);
+                emit(base + pitch, offset, q.share[1][0], q.share[1][1]);
+            }
+        }
+        flush();
+    }
+
+    // Calls visit(line, first, stop) for the rays that cross the band of layers [low, high). The
+    // views take turns across the band, so that they all use a block of cells while it is in cache.
+    template <class Visit>
+    VARD_METHOD void crossing(Index begin, Index end, int low, int high, Visit visit) const {
+        const float middle = (float)(low / BAND * BAND + BAND / 2);
+        auto crosses = [&](Index line) {
+            const Ray<TRACKS>& r = ray(line);
+            return r.axis() == tile.axis && std::max(low, r.first()) < std::min(high, r.stop());
+        };
+        auto place = [&](Index line) {
+            return ray(line).track[0].coarse_start + ray(line).track[0].coarse_slope * middle;
+        };
+        struct {
+            Index next, stop, step;
+        } turns[BATCH_VIEWS];
+        int count = 0;
+        for (end = std::min(end, lines()); begin < end; begin += view_lines()) {
+            const Index last = std::min(end, begin + view_lines()) - 1, centre = (begin + last) / 2;
+            const bool backward = SLICES && place(std::min(centre + 1, last)) < place(centre);
+            turns[count++] = {backward ? last : begin, backward ? begin - 1 : last + 1,
+                              backward ? -1 : 1};
+        }
+        constexpr int BLOCK = std::max(8192 / (BAND * CELL), SLICES == 1 ? 256 : 8);
+        for (int edge = BLOCK, more = 1; more; edge += BLOCK) {
+            more = SLICES && edge < tile.extent[0];
+            for (int k = 0; k < count; ++k) {
+                Index line = turns[k].next;
+                for (; line != turns[k].stop; line += turns[k].step) {
+                    if (!crosses(line)) continue;
+                    if (more && place(line) > edge) break;
+                    visit(line, std::max(low, ray(line).first()), std::min(high, ray(line).stop()));
+                }
+                turns[k].next = line;
+            }
+        }
+    }
+
+    __attribute__((noinline, flatten)) void collect(Index begin, Index end, int low,
+                                                    int high) const {
+        const Loops self = *this;
+        self.crossing(begin, end, low, high, [&](Index line, int first, int stop) {
+            Values values;
+            self.march(line, first, stop, [&](const Step& step) { values.collect(step); });
+            values.add_to(self.p, self.pixel(line), self.p.nz - self.slice, self.ray(line).length);
+        });
+    }
+
+    __attribute__((noinline, flatten)) void spread(Index begin, Index end, int low,
+                                                   int high) const {
+        const Loops self = *this;
+        self.crossing(begin, end, low, high, [&](Index line, int first, int stop) {
+            Values values;
+            values.load(self.p, self.pixel(line), self.p.nz - self.slice, self.ray(line).length);
+            self.march(line, first, stop, [&](const Step& step) { values.spread(step); });
+        });
+    }
+
+    void forward() const {
+        const int layers = tile.padded_layers(), threads = omp_get_max_threads();
+        const int rounds =
+            2 * ((p.views + 2 * threads * BATCH_VIEWS - 1) / (2 * threads * BATCH_VIEWS));
+        const Index even = (lines() + rounds * threads - 1) / (rounds * threads);
+        const Index batch =
+            even > view_lines() ? (even + view_lines() - 1) / view_lines() * view_lines() : even;
+#pragma omp parallel
+        {
+            [[maybe_unused]] FlushDenormals flush;
+#pragma omp for schedule(static)
+            for (int low = 0; low < layers; low += LANES) {
+                tile.clear(low, low + LANES);
+                exchange<SLICES, CHANNELS>(p, tile, low, low + LANES, slice,
+                                           [](float& cell, float& voxel) { cell = voxel; });
+            }
+#pragma omp for schedule(dynamic) nowait
+            for (Index begin = 0; begin < lines(); begin += batch)
+                for (int low = 0; low < layers; low += BAND)
+                    collect(begin, begin + batch, low, low + BAND);
+        }
+    }
+
+    void back() const {
+        const int layers = tile.padded_layers(), threads = omp_get_max_threads();
+        int depth = BAND;  // of a band; thinner ones share out evenly
+        while (depth > LANES && layers < 4 * threads * depth && layers % (threads * depth))
+            depth /= 2;
+        const Index batch = BATCH_VIEWS * view_lines();
+#pragma omp parallel
+        {
+            [[maybe_unused]] FlushDenormals flush;
+            // A static schedule gives a thread the same bands in every batch.
+            for (Index begin = 0; begin < lines(); begin += batch) {
+#pragma omp for schedule(static, 1) nowait
+                for (int low = 0; low < layers; low += depth) {
+                    const int high = std::min(low + depth, layers);
+                    if (begin == 0) tile.clear(low, high);
+                    spread(begin, begin + batch, low, high);
+                    if (begin + batch >= lines())
+                        exchange<SLICES, CHANNELS>(
+                            p, tile, low, high, slice,
+                            [](float& cell, float& voxel) { voxel += cell; });
+                }
+            }
+        }
+    }
+};
+
+// Slices for the next tile, when `left` remain.
+static int tile_slices(int left) { return left > 12 ? 16 : left > 4 ? 8 : left > 2 ? 4 : 1; }
+
+template <int SLICES, bool WIDE, bool PAIR>
+static void project_tile(const Projection& p, float* scratch, int slice, bool back) {
+    for (int axis = 0; axis < (SLICES ? 2 : 3); ++axis) {
+        const Loops<SLICES, WIDE, PAIR> loops{p, Tile(p, scratch, axis, SLICES, PAIR ? 2 : 1),
+                                              slice};
+        if (!loops.any_ray()) continue;
+        if (back)
+            loops.back();
+        else
+            loops.forward();
+    }
+}
+
+template <bool WIDE, bool PAIR>
+static void project_all(const Projection& p, float* scratch, bool planar, bool back) {
+    if (!planar) return project_tile<0, WIDE, PAIR>(p, scratch, 0, back);
+    for (int slice = 0; slice < p.nz; slice += tile_slices(p.nz - slice))
+        switch (tile_slices(p.nz - slice)) {
+            case 16:
+                project_tile<16, WIDE, PAIR>(p, scratch, slice, back);
+                break;
+            case 8:
+                project_tile<8, WIDE, PAIR>(p, scratch, slice, back);
+                break;
+            case 4:
+                project_tile<4, WIDE, PAIR>(p, scratch, slice, back);
+                break;
+            default:
+                project_tile<1, WIDE, PAIR>(p, scratch, slice, back);
+        }
+}
+
+static void zero(float* values, Index count) {
+    if (!values) return;
+    constexpr Index PIECE = 1 << 16;
+#pragma omp parallel for schedule(static) if (count > 4 * PIECE)
+    for (Index i = 0; i < count; i += PIECE)
+        std::memset(values + i, 0, sizeof(float) * std::min(PIECE, count - i));
+}
+
+VARD_ENTRY project(const Projection* arguments, float* scratch, int planar, int back) {
+    const Projection& p = *arguments;
+    if (!back) {
+        for (float* rays : {p.mean_rays, p.square_rays})
+            zero(rays, (Index)p.views * p.columns * p.rows);
+    } else if (!p.accumulate) {
+        for (float* volume : {p.mean, p.square}) zero(volume, (Index)p.ny * p.nx * p.nz);
+    }
+    if (p.beams)
+        (p.square ? project_all<true, true> : project_all<true, false>)(p, scratch, planar, back);
+    else
+        (p.square ? project_all<false, true> : project_all<false, false>)(p, scratch, planar, back);
+}
+
+// The scratch memory that `project` needs.
+VARD_ENTRY scratch_floats(const Projection* p, int planar, Index* floats) {
+    *floats = 0;
+    for (int axis = 0; axis < (planar ? 2 : 3); ++axis) {
+        const Tile tile(*p, nullptr, axis, planar ? tile_slices(p->nz) : 0, p->square ? 2 : 1);
+        *floats = std::max(*floats, tile.floats());
+    }
+}

@@ -1,0 +1,70 @@
+// A private copy of the volume, laid out for rays that march along one axis.
+//
+// The order is (layer, track 0, track 1, floats of one cell). An empty border spares the loops a
+// test of each index, and odd pitches keep layers off the same cache sets.
+#pragma once
+#include "../rays.h"
+
+// Indices are clamped into a narrow border. A thin ray in a plane needs no clamp: it overruns the
+// grid by less than LANES layers, and so stays within the wide one.
+constexpr int NARROW_BORDER = 2, WIDE_BORDER = LANES + 2;
+
+struct Tile {
+    float* data;
+    int axis, layers, extent[2], cell_floats, slices, border;
+    Index pitch, layer_pitch;  // in floats: across track 0, and between layers
+
+    // `slices` is 0 when rays cross the slices; otherwise a cell holds that many of each channel.
+    Tile(const Projection& p, float* scratch, int axis, int slices, int channels)
+        : data(scratch), axis(axis), slices(slices), border(slices ? WIDE_BORDER : NARROW_BORDER) {
+        const int shape[3] = {p.ny, p.nx, p.nz};
+        layers = shape[axis];
+        extent[0] = shape[across(axis, 0)];
+        extent[1] = shape[across(axis, 1)];
+        cell_floats = std::max(slices, 1) * channels;
+        pitch = slices ? cell_floats : (Index)(extent[1] + 2 * border) * cell_floats;
+        layer_pitch = ((pitch * (extent[0] + 2 * border) + 15) / 16 | 1) * 16;
+    }
+    int padded_layers() const { return (layers + LANES - 1) / LANES * LANES; }
+    Index floats() const { return padded_layers() * layer_pitch; }
+    Index origin() const { return border * pitch + (slices ? 0 : border * cell_floats); }
+    float* layer(int index) const { return data + index * layer_pitch + origin(); }
+    void clear(int first, int stop) const {
+        std::memset(data + first * layer_pitch, 0, sizeof(float) * (stop - first) * layer_pitch);
+    }
+};
+
+// Calls move(tile value, volume value) for the supported voxels of layers [first, stop). A tile of
+// slices covers z from `slice`.
+template <int SLICES, int CHANNELS, class Move>
+static void exchange(const Projection& p, const Tile& tile, int first, int stop, int slice,
+                     Move move) {
+    stop = std::min(stop, tile.layers);
+    const int axis = tile.axis;
+    const Index step_y = axis == 0 ? tile.layer_pitch : tile.pitch;
+    const Index step_x = axis == 1 ? tile.layer_pitch : axis == 0 ? tile.pitch : CHANNELS;
+    const int z0 = axis == 2 ? first : 0;
+    const int z1 = SLICES ? std::min(SLICES, p.nz - slice) : axis == 2 ? stop : p.nz;
+    const Index nz = p.nz, layer_pitch = tile.layer_pitch;
+    for (int y = axis == 0 ? first : 0; y < (axis == 0 ? stop : p.ny); ++y) {
+        int x0 = p.support[2 * y], x1 = p.support[2 * y + 1];
+        if (axis == 1) x0 = std::max(x0, first), x1 = std::min(x1, stop);
+        for (int channel = 0; channel < CHANNELS; ++channel) {
+            float* __restrict line = (channel ? p.square : p.mean) + (Index)y * p.nx * nz + slice;
+            float* __restrict cells = tile.layer(0) + y * step_y + channel * std::max(SLICES, 1);
+            for (int x = x0; x < x1; ++x) {
+                float *voxels = line + x * nz, *cell = cells + x * step_x;
+                if (SLICES == 1)
+                    move(*cell, *voxels);
+                else if (SLICES && z1 == SLICES)
+                    for (int z = 0; z < SLICES; ++z) move(cell[z], voxels[z]);
+                else if (SLICES)
+                    for (int z = 0; z < z1; ++z) move(cell[z], voxels[z]);
+                else if (axis == 2)
+                    for (int z = z0; z < z1; ++z) move(cell[z * layer_pitch], voxels[z]);
+                else
+                    for (int z = 0; z < z1; ++z) move(cell[z * CHANNELS], voxels[z]);
+            }
+        }
+    }
+}

@@ -1,0 +1,68 @@
+// The value types that the shared arithmetic is written in.
+//
+// A CUDA thread computes with one float. The CPU back end defines VARD_CPU and gets the same
+// names as short vectors from cpu/simd.h. NVRTC has no standard headers, so none is used here.
+#pragma once
+
+typedef long long Index;
+
+#ifdef VARD_CPU
+#define VARD_FN static inline __attribute__((always_inline))
+#define VARD_METHOD inline __attribute__((always_inline))
+#else
+#define VARD_FN static __device__ __forceinline__
+#define VARD_METHOD __device__ __forceinline__
+#endif
+
+template <class T>
+VARD_FN T pick(bool condition, T a, T b) {
+    return condition ? a : b;
+}
+
+#ifdef VARD_CPU
+#include "cpu/simd.h"
+#else
+typedef float Real;
+typedef int Whole;
+VARD_FN float lesser(float a, float b) { return fminf(a, b); }
+VARD_FN float greater(float a, float b) { return fmaxf(a, b); }
+VARD_FN float magnitude(float a) { return fabsf(a); }
+VARD_FN float round_down(float a) { return floorf(a); }
+VARD_FN float saturate(float a) { return __saturatef(a); }
+VARD_FN float exponential(float a) { return expf(a); }
+VARD_FN float logarithm(float a) { return logf(a); }
+VARD_FN float root(float a) { return a * rsqrtf(a); }  // of a positive number
+VARD_FN float reciprocal(float a) { return __fdividef(1.0f, a); }
+VARD_FN float splat(float a) { return a; }
+VARD_FN float to_real(int a) { return (float)a; }
+VARD_FN int to_whole(float a) { return (int)a; }
+VARD_FN float gather(const float* values, int index) { return __ldg(values + index); }
+
+// The element that one thread works on. cpu/simd.h has the same interface for a run of elements.
+struct Cursor {
+    Index index, count;
+    double* sums;
+
+    template <class T>
+    VARD_METHOD T load(const T* array) const {
+        return array[index];
+    }
+    // Zero beyond the ends of the array.
+    template <class T>
+    VARD_METHOD T load(const T* array, Index offset) const {
+        Index other = index + offset;
+        return other >= 0 && other < count ? array[other] : T(0);
+    }
+    VARD_METHOD void store(float* array, float value) const { array[index] = value; }
+    VARD_METHOD void add(int sum, float value) const { sums[sum] += (double)value; }
+    // (index / stride) % extent
+    VARD_METHOD int coordinate(Index stride, int extent) const {
+        return (int)(index / stride % extent);
+    }
+};
+#endif
+
+template <class T>
+VARD_FN T square(T a) {
+    return a * a;
+}

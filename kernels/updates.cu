@@ -1,0 +1,174 @@
+// The m and v updates. `data_gradient` is the back projection of y - mu, and `information` is b~,
+// the squared-weight back projection of mu / 2. A voxel that no ray meets, or that lies outside
+// the support, has no data curvature.
+#include "launch.h"
+
+// One step of the paper's algorithms on the separable surrogates.
+struct PaperStep {
+    float* mean;
+    float* variance;  // null for a point estimate
+    const float* data_gradient;
+    const float* back_counts;
+    const float* information;
+    const float* prior_gradient;  // null for maximum likelihood
+    const float* prior_curvature;
+    const float* xi;
+    const float* inside;  // 1 in the support, else 0
+    float ray_sum;        // Z1
+    float strength;
+    float inflation;
+
+    VARD_METHOD Real mean_step(const Cursor& at) const {
+        const Real residual = at.load(data_gradient), counts = at.load(back_counts);
+        const Real b = greater(counts - residual, 0.0f);
+        if (!prior_gradient) {
+            // With no counts the minimum is at infinity; any finite step toward it descends.
+            Real ratio = lesser(greater(b, 1e-20f) / greater(counts, 1e-20f), 1e6f);
+            return logarithm(greater(ratio, 1e-30f)) / ray_sum;
+        }
+        // Newton's step. Downward, the surrogate stiffens, so its curvature is taken at the far
+        // end of the step: that parabola lies above it, and the step cannot raise it.
+        const Real slope = residual + strength * at.load(prior_gradient);
+        const Real stiffness = strength * at.load(prior_curvature) + 1e-30f;
+        const Real newton = greater(-slope / (ray_sum * b + stiffness), -1.0f / ray_sum);
+        const Real stiffer = ray_sum * b * exponential(greater(-ray_sum * newton, 0.0f));
+        return greater(-slope / (stiffer + stiffness), -1.0f / ray_sum);
+    }
+
+    // The minimum solves h(log v) = log v + log(2 b~ exp(Z (v - v0)) + xi) = 0. As h is convex and
+    // rises, Newton's steps approach the root from above without passing it.
+    VARD_METHOD Real new_variance(const Cursor& at) const {
+        const Real old = at.load(variance), twice = 2.0f * at.load(information);
+        const Real prior = at.load(xi) + 1e-20f;
+        const float z = strength * inflation * ray_sum;
+        Real v = greater(old, lesser(1.0f / (twice + prior), old + 1.0f / z));
+        for (int k = 0; k < 6; ++k) {
+            Real data = twice * exponential(z * (v - old)), precision = data + prior;
+            Real h = logarithm(greater(v * precision, 1e-30f));
+            v *= exponential(-greater(h, 0.0f) / (1.0f + z * v * data / precision));
+        }
+        return v;
+    }
+
+    VARD_METHOD void operator()(const Cursor& at) const {
+        const auto supported = at.load(inside) > 0.0f;
+        at.store(mean, pick(supported, greater(at.load(mean) + mean_step(at), 0.0f), splat(0.0f)));
+        if (variance) at.store(variance, pick(supported, new_variance(at), splat(0.0f)));
+    }
+};
+LANE_KERNEL(paper_step, PaperStep, 0)
+
+VARD_FN Real fixed_point_variance(Real information, Real xi, Real data_curvature) {
+    return pick(data_curvature > 0.0f, 1.0f / (2.0f * information + xi + 1e-6f), splat(0.0f));
+}
+
+// v = 1 / (2 b~ + xi). `data_curvature` is positive exactly in the support.
+struct VarianceStep {
+    float* variance;
+    const float* information;
+    const float* xi;
+    const float* data_curvature;
+
+    VARD_METHOD void operator()(const Cursor& at) const {
+        at.store(variance,
+                 fixed_point_variance(at.load(information), at.load(xi), at.load(data_curvature)));
+    }
+};
+LANE_KERNEL(variance_step, VarianceStep, 0)
+
+// One step of the fast solver: a scaled gradient step from the look-ahead point, then momentum.
+// The data gradient is anchor_gradient + subset_scale * subset_gradient.
+struct FastStep {
+    float* mean;
+    float* ahead;
+    float* change;  // receives ahead - anchor
+    float* variance;
+    const float* anchor;
+    const float* anchor_gradient;
+    const float* subset_gradient;
+    const float* data_curvature;
+    const float* information;
+    const float* prior_gradient;
+    const float* prior_curvature;
+    const float* xi;
+    float subset_scale;
+    float damping;  // multiplies the data curvature
+    float momentum;
+    float strength;
+
+    VARD_METHOD void operator()(const Cursor& at) const {
+        const Real data = at.load(data_curvature);
+        Real slope = at.load(anchor_gradient), stiffness = damping * data + 1e-30f;
+        if (subset_gradient) slope += subset_scale * at.load(subset_gradient);
+        if (prior_gradient) {
+            slope += strength * at.load(prior_gradient);
+            stiffness += strength * at.load(prior_curvature);
+        }
+        const Real next =
+            pick(data > 0.0f, greater(at.load(ahead) - slope / stiffness, 0.0f), splat(0.0f));
+        const Real look = next + momentum * (next - at.load(mean));
+        at.store(mean, next);
+        at.store(ahead, look);
+        at.store(change, look - at.load(anchor));
+        if (variance)
+            at.store(variance, fixed_point_variance(at.load(information), at.load(xi), data));
+    }
+};
+LANE_KERNEL(fast_step, FastStep, 0)
+
+// Sum: the entropy term, -log(v) / 2, over the support.
+struct Entropy {
+    const float* variance;
+    double* partial;
+
+    VARD_METHOD void operator()(const Cursor& at) const {
+        Real v = at.load(variance);
+        at.add(0, pick(v > 0.0f, -0.5f * logarithm(greater(v, 1e-37f)), splat(0.0f)));
+    }
+};
+LANE_KERNEL(entropy, Entropy, 1)
+
+// Sums: the squared violations of the optimality conditions for m and for v. That for m is in
+// standard deviations of the gradient's Poisson noise; that for v is v (2 b~ + xi) - 1.
+struct Optimality {
+    const float* mean;
+    const float* variance;
+    const float* data_gradient;
+    const float* information;
+    const float* prior_gradient;
+    const float* xi;
+    double* partial;
+    float strength;
+
+    VARD_METHOD void operator()(const Cursor& at) const {
+        const Real twice = 2.0f * at.load(information);
+        Real slope = at.load(data_gradient);
+        if (prior_gradient) slope += strength * at.load(prior_gradient);
+        slope = pick(at.load(mean) > 0.0f, slope, lesser(slope, 0.0f));
+        at.add(0, pick(twice > 0.0f, square(slope) / greater(twice, 1e-30f), splat(0.0f)));
+        if (!variance) return;
+        const Real v = at.load(variance);
+        at.add(1, pick(v > 0.0f, square(v * (twice + at.load(xi)) - 1.0f), splat(0.0f)));
+    }
+};
+LANE_KERNEL(optimality, Optimality, 2)
+
+// variance = posterior_share * variance + edge_share * the mean squared step to four neighbours.
+struct Calibrate {
+    float* variance;
+    const float* mean;
+    Index step_y;
+    Index step_x;
+    float posterior_share;
+    float edge_share;
+
+    VARD_METHOD void operator()(const Cursor& at) const {
+        const Real m = at.load(mean);
+        const Whole x = at.coordinate(step_x, (int)(step_y / step_x));
+        auto step = [&](Index offset) { return square(at.load(mean, offset) - m); };
+        const Real steps = step(step_y) + step(-step_y) + pick(x > 0, step(-step_x), splat(0.0f)) +
+                           pick(x < (int)(step_y / step_x) - 1, step(step_x), splat(0.0f));
+        at.store(variance, posterior_share * at.load(variance) + 0.25f * edge_share * steps);
+    }
+};
+LANE_KERNEL(calibrate, Calibrate, 0)
