@@ -1,0 +1,60 @@
+"""The two back ends, and the choice between them."""
+
+import functools
+import logging
+import re
+from typing import Any
+
+from .._errors import DeviceError, InputError
+from .base import Backend
+
+DLPACK_CUDA = (2, 13)  # device and managed memory
+
+
+def device_of(array: Any) -> int | None:
+    """The CUDA device that holds the array, or None for a host array."""
+    if hasattr(array, "__dlpack_device__"):
+        kind, index = array.__dlpack_device__()
+        if kind in DLPACK_CUDA:
+            return int(index)
+    return None
+
+
+def to_host(array: Any) -> Any:
+    """A NumPy array as it is, and a device array copied."""
+    if device_of(array) is None:
+        return array
+    backend = select("auto", array)
+    with backend.active():
+        return backend.download(backend.adopt(array))
+
+
+def select(device: str, *arrays: Any) -> Backend:
+    """The back end for "auto", "cpu", "cuda" or "cuda:N". Device arrays fix which GPU it is."""
+    from . import cpu, cuda
+
+    if not isinstance(device, str) or not re.fullmatch(r"auto|cpu|cuda(:\d+)?", device):
+        raise InputError(
+            f"device is {device!r}; choose 'auto', 'cpu', 'cuda' or one like 'cuda:1'."
+        )
+    homes = {device_of(array) for array in arrays} - {None}
+    index = int(device[5:]) if ":" in device else None
+    if homes:
+        home = homes.pop()
+        if homes or device == "cpu" or index not in (None, home):
+            raise DeviceError(
+                f"device is {device!r}, but an array is on cuda:{home}. Put the arrays on one "
+                "device and leave device='auto'."
+            )
+        index = home
+    elif device == "cpu":
+        return cpu.CpuBackend()
+    elif device == "auto" and (problem := cuda.why_unavailable()):
+        _say_once(f"No GPU found, so the CPU is used. {problem}")
+        return cpu.CpuBackend()
+    return cuda.CudaBackend(index)
+
+
+@functools.cache
+def _say_once(message: str) -> None:
+    logging.getLogger("vardgpu").warning(message)

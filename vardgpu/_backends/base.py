@@ -1,0 +1,145 @@
+"""The interface that both back ends offer: arrays, and launching kernels."""
+
+import contextlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._types import Array, Host
+from .sources import Record, kernels
+
+SUM_SLOTS = 16
+
+
+class Backend(ABC):
+    """One device. It holds scratch memory, so each job makes its own."""
+
+    name: str
+    batch_rays: int  # the fewest rays worth sending through the projector at once
+
+    @abstractmethod
+    def describe(self) -> str:
+        """The hardware, for a report."""
+
+    @abstractmethod
+    def empty(self, shape: int | tuple[int, ...], dtype: Any = np.float32) -> Array: ...
+
+    @abstractmethod
+    def upload(self, host: Host) -> Array:
+        """A contiguous array on the device; on the CPU it may be `host` itself."""
+
+    @abstractmethod
+    def write(self, array: Array, host: Host) -> None:
+        """Copies into an existing array of the same shape."""
+
+    @abstractmethod
+    def download(self, array: Array) -> Host:
+        """On the CPU this is `array` itself."""
+
+    @abstractmethod
+    def adopt(self, array: Any) -> Array:
+        """A caller's array as contiguous float32 on this device; not to be written to."""
+
+    @abstractmethod
+    def free_memory(self) -> int:
+        """Bytes."""
+
+    @abstractmethod
+    def project(self, back: bool, planar: bool, **arguments: Any) -> None:
+        """Runs a projector loop; the arguments are `Projection` in kernels/rays.h."""
+
+    @abstractmethod
+    def _address(self, array: Array) -> int: ...
+
+    @abstractmethod
+    def _run(self, name: str, record: Host, count: int) -> None: ...
+
+    @abstractmethod
+    def _run_sums(self, name: str, count: int, out: Array, add: bool, arguments: Any) -> None: ...
+
+    def synchronize(self) -> None:  # noqa: B027 - nothing to wait for on the CPU
+        """Waits for the work that was launched."""
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        """Every use of the back end happens inside this."""
+        yield
+
+    def launch(self, name: str, count: int, /, **arguments: Any) -> None:
+        """Runs a kernel on `count` items. The arguments are the fields of its struct."""
+        if count:
+            self._run(name, self._fill(kernels()[name].record, arguments), count)
+
+    def total(
+        self, name: str, count: int, out: Array, /, *, add: bool = False, **arguments: Any
+    ) -> None:
+        """Runs a kernel with sums, and stores or adds them in the float64 device array `out`."""
+        self._run_sums(name, count, out[: kernels()[name].sums], add, arguments)
+
+    def zeros(self, shape: int | tuple[int, ...]) -> Array:
+        array = self.empty(shape)
+        self.combine(array)
+        return array
+
+    def combine(
+        self,
+        out: Array,
+        x: Array = None,
+        a: float = 1.0,
+        y: Array = None,
+        b: float = 1.0,
+        c: float = 0.0,
+    ) -> None:
+        """out = a x + b y + c; with only x, a copy."""
+        self.launch("combine", out.size, out=out, x=x, y=y, a=a, b=b, c=c)
+
+    def multiply(self, out: Array, x: Array, y: Array, plus: Array = None) -> None:
+        self.launch("multiply", out.size, out=out, x=x, y=y, z=plus)
+
+    def power(self, out: Array, x: Array, power: float) -> None:
+        """A power of 1, 1/2 or -1 where x is positive, and zero elsewhere."""
+        self.launch("power", out.size, out=out, x=x, power=power)
+
+    def permuted(self, array: Array, axes: tuple[int, int, int]) -> Array:
+        """A contiguous copy of `array.transpose(axes)`."""
+        strides = (array.shape[1] * array.shape[2], array.shape[2], 1)
+        out = self.empty(tuple(array.shape[axis] for axis in axes))
+        self.gather(out, array, tuple(strides[axis] for axis in axes))
+        return out
+
+    def gather(self, out: Array, x: Array, strides: tuple[int, ...], order: Array = None) -> None:
+        """out[a, b, c] = x.flat[(order[a], b, c) · strides]."""
+        self.launch(
+            "rearrange",
+            out.size,
+            out=out,
+            x=x,
+            order=order,
+            stride_a=strides[0],
+            stride_b=strides[1],
+            stride_c=strides[2],
+            extent_b=out.shape[1],
+            extent_c=out.shape[2],
+        )
+
+    def _fill(self, record: Record, arguments: dict[str, Any]) -> Host:
+        """The kernel's struct. A launch checks nothing, so everything is checked here."""
+        names = record.dtype.names or ()
+        if arguments.keys() != set(names):
+            raise TypeError(f"{record.name} takes {names}, not {tuple(arguments)}")
+        values = []
+        for name in names:
+            value = arguments[name]
+            if name not in record.pointers:
+                if not isinstance(value, int | float | np.number | np.bool_):
+                    raise TypeError(f"{record.name}.{name} needs a host number")
+            elif value is None:
+                value = 0
+            elif value.dtype != record.pointers[name] or not value.flags.c_contiguous:
+                raise TypeError(f"{record.name}.{name} needs contiguous {record.pointers[name]}")
+            else:
+                value = self._address(value)
+            values.append(value)
+        return np.array([tuple(values)], dtype=record.dtype)

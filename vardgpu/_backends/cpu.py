@@ -1,0 +1,116 @@
+"""The compiled CPU back end."""
+
+import ctypes
+import functools
+import os
+import platform
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+from .._errors import one_of
+from .._types import Array, Host
+from .base import SUM_SLOTS, Backend
+from .sources import kernels, native_path
+
+
+def _describe(library: ctypes.CDLL) -> tuple[int, int, bool]:
+    """Threads, the pieces that a sum is cut into, and whether the processor has AVX2 and FMA."""
+    values = [ctypes.c_int() for _ in range(3)]
+    library.describe(*map(ctypes.byref, values))
+    return values[0].value, values[1].value, bool(values[2].value)
+
+
+@functools.cache
+def _load(instructions: str) -> ctypes.CDLL:
+    return ctypes.CDLL(str(native_path(f"cpu-{instructions}.so")))
+
+
+def instruction_set() -> str:
+    """The best that the processor runs, unless VARDGPU_CPU names "baseline"."""
+    usable = ["baseline", "avx2"] if _describe(_load("baseline"))[2] else ["baseline"]
+    return one_of("VARDGPU_CPU", os.environ.get("VARDGPU_CPU", usable[-1]), usable)
+
+
+def free_host_memory() -> int:
+    """Bytes, within a container's or batch job's limit if there is one."""
+    free = int(psutil.virtual_memory().available)
+    try:
+        group = Path("/proc/self/cgroup").read_text().rpartition("0::/")[2].strip()
+    except OSError:
+        return free
+    for folder in (Path(group), *Path(group).parents):
+        try:
+            limit = int((Path("/sys/fs/cgroup") / folder / "memory.max").read_text())
+        except (OSError, ValueError):
+            continue
+        free = min(free, limit - psutil.Process().memory_info().rss)
+    return free
+
+
+class CpuBackend(Backend):
+    name = "cpu"
+    batch_rays = 1 << 16
+
+    def __init__(self) -> None:
+        self._library = _load(instruction_set())
+        self.threads, self._pieces, _ = _describe(self._library)
+        self._partial = np.empty(SUM_SLOTS * self._pieces)
+        self._scratch = np.empty(0, np.float32)
+
+    def describe(self) -> str:
+        info = Path("/proc/cpuinfo")
+        named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+        model = named[1] if named else platform.machine()
+        return f"{model}, {instruction_set()}, {self.threads} threads"
+
+    def empty(self, shape: int | tuple[int, ...], dtype: Any = np.float32) -> Array:
+        # Aligned to a cache line, so that no vector straddles two.
+        size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+        raw = np.empty(size + 64, np.uint8)
+        start = -raw.ctypes.data % 64
+        return raw[start : start + size].view(dtype).reshape(shape)
+
+    def upload(self, host: Host) -> Array:
+        return np.ascontiguousarray(host)
+
+    def write(self, array: Array, host: Host) -> None:
+        array[...] = host
+
+    def download(self, array: Array) -> Host:
+        return np.asarray(array)
+
+    def adopt(self, array: Any) -> Array:
+        return np.require(array, np.float32, ["C", "A"])
+
+    def free_memory(self) -> int:
+        return free_host_memory()
+
+    def project(self, back: bool, planar: bool, **arguments: Any) -> None:
+        record = self._fill(kernels()["back_plane"].record, {**arguments, "parts": 1})
+        needed = ctypes.c_longlong()
+        self._library.scratch_floats(record.ctypes, int(planar), ctypes.byref(needed))
+        if needed.value > self._scratch.size:
+            del self._scratch
+            self._scratch = self.empty(needed.value)
+        self._library.project(record.ctypes, self._scratch.ctypes, int(planar), int(back))
+
+    def _address(self, array: Array) -> int:
+        return int(array.ctypes.data)
+
+    def _run(self, name: str, record: Host, count: int) -> None:
+        getattr(self._library, name)(record.tobytes(), ctypes.c_longlong(count))
+
+    def _run_sums(self, name: str, count: int, out: Array, add: bool, arguments: Any) -> None:
+        self.launch(name, count, partial=self._partial, **arguments)
+        self.launch(
+            "add_partials",
+            out.size,
+            out=out,
+            partial=self._partial,
+            length=self._pieces,
+            accumulate=add,
+        )

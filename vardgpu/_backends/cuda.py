@@ -1,0 +1,197 @@
+"""The CUDA back end: raw kernels under CuPy. Every call that we make to CuPy is in this file."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._errors import DeviceError, TooLargeError, size_text
+from .._types import Array, Host
+from . import device_of
+from .base import Backend
+from .sources import joined_source, kernels
+
+OPTIONS = ("--std=c++17",)
+BLOCK = 128  # VARD_BLOCK in kernels/launch.h
+SUM_BLOCKS = 512
+MOST_SUMS = 2
+THREADS_PER_PROCESSOR = 1024  # enough to hide memory latency
+INSUFFICIENT_DRIVER = 35
+
+
+def why_unavailable() -> str | None:
+    """What stands between us and a GPU and what to do about it, or None."""
+    try:
+        import cupy
+    except ImportError as error:
+        if error.name == "cupy":
+            return "CuPy is not installed: install this package with the extra [cuda12]."
+        return f"CuPy is installed but does not load ({error}). Keep exactly one CuPy package."
+    runtime = cupy.cuda.runtime
+    try:
+        driver = runtime.driverGetVersion()
+        if not driver:
+            return "There is no NVIDIA driver: install one, and check it with nvidia-smi."
+        if runtime.getDeviceCount():
+            return None
+    except runtime.CUDARuntimeError as error:
+        if error.status == INSUFFICIENT_DRIVER:
+            return (
+                "The NVIDIA driver is too old for this CuPy: update the driver, or use the extra "
+                "[cuda12] in place of [cuda13]."
+            )
+        return f"The driver offers no device ({error}): check nvidia-smi and CUDA_VISIBLE_DEVICES."
+    return "The driver offers no device: check nvidia-smi and CUDA_VISIBLE_DEVICES."
+
+
+def device_count() -> int:
+    if why_unavailable():
+        return 0
+    import cupy
+
+    return int(cupy.cuda.runtime.getDeviceCount())
+
+
+@functools.cache
+def _function(cupy: Any, device: int, name: str) -> Any:
+    return _module(cupy, device, kernels()[name].module).get_function(name)
+
+
+@functools.cache
+def _module(cupy: Any, device: int, name: str) -> Any:
+    return cupy.RawModule(code=joined_source(name), options=OPTIONS)
+
+
+class CudaBackend(Backend):
+    """Work goes to the caller's current stream on the chosen device."""
+
+    batch_rays = 1 << 22
+
+    def __init__(self, index: int | None) -> None:
+        if problem := why_unavailable():
+            raise DeviceError(f"device='cuda' needs a GPU. {problem} Or use device='cpu'.")
+        import cupy
+
+        self._cupy = cupy
+        runtime = cupy.cuda.runtime
+        self._index = runtime.getDevice() if index is None else index
+        if self._index >= device_count():
+            raise DeviceError(
+                f"device is 'cuda:{index}', but the GPUs here are cuda:0 to "
+                f"cuda:{device_count() - 1}. Choose one of those."
+            )
+        self.name = f"cuda:{self._index}"
+        self._properties = runtime.getDeviceProperties(self._index)
+        self._full = self._properties["multiProcessorCount"] * THREADS_PER_PROCESSOR
+        with self.active():
+            self._partial = self.empty(MOST_SUMS * SUM_BLOCKS * BLOCK, np.float64)
+            self._by_block = self.empty(MOST_SUMS * SUM_BLOCKS, np.float64)
+            self._parts = self.empty((2, 4 * self._full))
+
+    def describe(self) -> str:
+        found, runtime = self._properties, self._cupy.cuda.runtime
+        return (
+            f"{found['name'].decode()}, sm_{found['major']}{found['minor']}, "
+            f"{size_text(self.free_memory())} free; CuPy {self._cupy.__version__}, "
+            f"driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}"
+        )
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        try:
+            with self._cupy.cuda.Device(self._index):
+                yield
+        except self._cupy.cuda.memory.OutOfMemoryError as error:
+            raise TooLargeError(
+                f"{self.name} ran out of memory ({error}) Use fewer rows, bin the detector, or run "
+                "`vardgpu recon`, which works in slabs."
+            ) from None
+
+    def empty(self, shape: int | tuple[int, ...], dtype: Any = np.float32) -> Array:
+        return self._cupy.empty(shape, dtype=dtype)
+
+    def upload(self, host: Host) -> Array:
+        array = self.empty(host.shape, host.dtype)
+        self.write(array, host)
+        return array
+
+    def write(self, array: Array, host: Host) -> None:
+        array.set(np.ascontiguousarray(host, dtype=array.dtype))
+
+    def download(self, array: Array) -> Host:
+        return np.asarray(array.get())
+
+    def adopt(self, array: Any) -> Array:
+        if device_of(array) is None:
+            return self.upload(np.asarray(array, np.float32))
+        if not isinstance(array, self._cupy.ndarray):
+            array = self._cupy.from_dlpack(array)
+        return self._cupy.ascontiguousarray(array, dtype=np.float32)
+
+    def free_memory(self) -> int:
+        with self.active():  # the pool's freed blocks are ours to use again
+            free = self._cupy.cuda.runtime.memGetInfo()[0]
+            return int(free + self._cupy.get_default_memory_pool().free_bytes())
+
+    def synchronize(self) -> None:
+        with self.active():
+            self._cupy.cuda.get_current_stream().synchronize()
+
+    def project(self, back: bool, planar: bool, **arguments: Any) -> None:
+        slices = 4 if planar and arguments["nz"] % 4 == 0 else 1
+        name = "{}_{}{}{}".format(
+            "back" if back else "forward",
+            "" if arguments["beams"] is None else "wide_",
+            "space" if not planar else "plane4" if slices == 4 else "plane",
+            "" if arguments["square"] is None else "_pair",
+        )
+        if back:
+            self.launch(name, arguments["mean"].size // slices, parts=1, **arguments)
+            return
+        # A small subset of views has too few rays to fill the device, so rays are cut into parts.
+        rays = arguments["mean_rays"].size
+        parts = min(self._full * slices // rays, max(arguments["ny"], arguments["nx"]) // 16)
+        if parts < 2:
+            self.launch(name, rays // slices, parts=1, **arguments)
+            return
+        outputs = [key for key in ("mean_rays", "square_rays") if arguments[key] is not None]
+        pieces = {key: self._parts[k] for k, key in enumerate(outputs)}
+        self.launch(name, rays // slices * parts, parts=parts, **{**arguments, **pieces})
+        for key, piece in pieces.items():
+            self.launch(
+                "sum_axis",
+                rays,
+                out=arguments[key],
+                x=piece,
+                stride_kept=1,
+                stride=rays,
+                length=parts,
+            )
+
+    def _address(self, array: Array) -> int:
+        return int(array.data.ptr)
+
+    def _run(self, name: str, record: Host, count: int) -> None:
+        blocks = _sum_blocks(count) if kernels()[name].sums else -(-count // BLOCK)
+        _function(self._cupy, self._index, name)((blocks,), (BLOCK,), (record, np.int64(count)))
+
+    def _run_sums(self, name: str, count: int, out: Array, add: bool, arguments: Any) -> None:
+        self.launch(name, count, partial=self._partial, **arguments)
+        blocks = _sum_blocks(count)
+        self.launch(
+            "add_partials",
+            out.size * blocks,
+            out=self._by_block,
+            partial=self._partial,
+            length=BLOCK,
+            accumulate=False,
+        )
+        self.launch(
+            "add_partials", out.size, out=out, partial=self._by_block, length=blocks, accumulate=add
+        )
+
+
+def _sum_blocks(count: int) -> int:
+    return min(-(-count // BLOCK), SUM_BLOCKS)

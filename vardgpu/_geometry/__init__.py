@@ -1,0 +1,1 @@
+"""Scanners and grids, in NumPy only."""

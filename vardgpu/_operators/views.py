@@ -1,0 +1,154 @@
+"""The projector as the solvers use it: on ranges of views, in the back end's own layout."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._backends.base import Backend
+from .._geometry.base import Geometry
+from .._geometry.frames import cameras, view_records
+from .._geometry.grid import Grid
+from .._types import Array, Host
+
+PLANE_RAY_FLOATS, SPACE_RAY_FLOATS, BEAM_FLOATS = 8, 12, 4
+
+
+def views_per_batch(geometry: Geometry, voxels: int, least_rays: int) -> int:
+    """Enough views to outweigh a sweep over the volume, and few enough to need little memory."""
+    rays = max(least_rays, voxels) if geometry._planar else max(least_rays // 4, voxels // 8)
+    return int(np.clip(rays // (geometry.columns * (geometry.rows or 1)), 1, len(geometry.vectors)))
+
+
+class ViewProjector:
+    """Volumes are (y, x, z) and zero outside the support; projections are (view, column, row).
+
+    Args:
+        scale: multiplies every length.
+        wide: average over each detector pixel, in place of the thin ray through its centre.
+        order: which of the geometry's views, and in what order.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        geometry: Geometry,
+        grid: Grid,
+        *,
+        scale: float = 1.0,
+        wide: bool = False,
+        order: Host | slice = slice(None),
+    ) -> None:
+        self.backend, self._geometry, self._grid, self._scale = backend, geometry, grid, scale
+        self._records = backend.upload(view_records(geometry, grid)[order])
+        self._cameras = backend.upload(cameras(geometry, grid)[order])
+        self._support = backend.upload(grid._support_ranges())
+        self.views = len(self._records)
+        self.volume_shape = grid._stored_shape
+        self.supported = int(np.diff(grid._support_ranges()).sum()) * grid._shape[0]  # voxels
+        self.view_shape = (geometry.columns, geometry.rows or 1)
+        self.batch = views_per_batch(geometry, int(np.prod(grid.shape)), backend.batch_rays)
+
+        # One slice's rays serve a whole stack and are kept; rays in space are traced as needed.
+        planar = geometry._planar
+        table = (self.views, geometry.columns) if planar else (self.batch, *self.view_shape)
+        self._rays = backend.empty((*table, PLANE_RAY_FLOATS if planar else SPACE_RAY_FLOATS))
+        self._beams = backend.empty((*table, BEAM_FLOATS)) if wide else None
+        self._traced = range(0)
+
+    def batches(self, views: range) -> Iterator[range]:
+        """Cuts a range of views into nearly equal ones that `forward` and `back` accept."""
+        count = -(-len(views) // self.batch)
+        for k in range(count):
+            yield views[len(views) * k // count : len(views) * (k + 1) // count]
+
+    def forward(
+        self,
+        views: range,
+        mean: Array,
+        rays: Array,
+        square: Array = None,
+        square_rays: Array = None,
+    ) -> None:
+        """rays = Φ mean and, if given, square_rays = (Φ⊙Φ) square."""
+        self._project(False, views, mean, rays, square, square_rays, False)
+
+    def back(
+        self,
+        views: range,
+        rays: Array,
+        mean: Array,
+        square_rays: Array = None,
+        square: Array = None,
+        *,
+        add: bool = False,
+    ) -> None:
+        """The transpose of `forward`; it replaces the volumes, or adds to them."""
+        self._project(True, views, mean, rays, square, square_rays, add)
+
+    def mask(self, volume: Array) -> None:
+        """Zeroes what lies outside the support."""
+        ny, nx, nz = self.volume_shape
+        self.backend.launch("mask", ny * nx, volume=volume, support=self._support, nx=nx, nz=nz)
+
+    def fill(self, volume: Array, value: float) -> Array:
+        """Sets the support to `value` and the rest to zero."""
+        self.backend.combine(volume, c=value)
+        self.mask(volume)
+        return volume
+
+    def _project(
+        self,
+        back: bool,
+        views: range,
+        mean: Array,
+        mean_rays: Array,
+        square: Array,
+        square_rays: Array,
+        add: bool,
+    ) -> None:
+        if views[0] not in self._traced or views[-1] not in self._traced:
+            self._trace(range(self.views) if self._geometry._planar else views)
+        traced = slice(views.start - self._traced.start, views.stop - self._traced.start)
+        ny, nx, nz = self.volume_shape
+        self.backend.project(
+            back,
+            self._geometry._planar,
+            mean=mean,
+            square=square,
+            mean_rays=mean_rays,
+            square_rays=square_rays,
+            rays=self._rays[traced],
+            beams=None if self._beams is None else self._beams[traced],
+            cameras=self._cameras[views.start : views.stop],
+            support=self._support,
+            ny=ny,
+            nx=nx,
+            nz=nz,
+            views=len(views),
+            columns=self.view_shape[0],
+            rows=self.view_shape[1],
+            curved=self._geometry._curved,
+            accumulate=add,
+        )
+
+    def _trace(self, views: range) -> None:
+        ny, nx, nz = self.volume_shape
+        side_z, side_y, side_x = (side * self._scale for side in self._grid._sides)
+        columns, rows = self.view_shape[0], 0 if self._geometry._planar else self.view_shape[1]
+        self.backend.launch(
+            "trace",
+            len(views) * columns * max(rows, 1),
+            views=self._records[views.start : views.stop],
+            rays=self._rays,
+            beams=self._beams,
+            side_y=side_y,
+            side_x=side_x,
+            side_z=side_z,
+            ny=ny,
+            nx=nx,
+            nz=nz,
+            columns=columns,
+            rows=rows,
+            cylinder=self._grid.support == "cylinder",
+        )
+        self._traced = views
