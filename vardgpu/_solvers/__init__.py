@@ -1,0 +1,1 @@
+"""Iterations. They see measurements and a prior, never a geometry, file or device."""
