@@ -1,0 +1,72 @@
+"""NXtomo entries, as ESRF and Diamond write them."""
+
+from typing import Any
+
+import h5py
+import numpy as np
+
+from .._errors import InputError
+from .frames import DatasetFrames, RawScan
+from .hdf5 import Files, number_of, text_of, units_of
+from .layouts import length_of, sort_by_key
+from .options import LoadOptions
+
+DETECTOR = "instrument/detector"
+
+
+def is_nxtomo(files: Files, group: h5py.Group) -> bool:
+    return "NXtomo" in (
+        text_of(files.optional(group, "definition")),
+        text_of(group.attrs.get("definition")),
+    )
+
+
+def read_nxtomo(files: Files, entry: h5py.Group, options: LoadOptions) -> RawScan:
+    def first(*paths: str | None) -> Any:
+        found = (files.get(entry, path) for path in paths if path)
+        return next((node for node in found if node is not None), None)
+
+    data = first(f"{DETECTOR}/data", "data/data")
+    if data is None:
+        raise InputError(
+            f"{entry.name} in {entry.file.filename} has no frames. Name them with data_path."
+        )
+    frames = DatasetFrames(files, data, options.axes)
+    frames.flips = _flips(files, entry)
+    # The control key comes first: the plain one shows alignment views as ordinary views.
+    key = first(
+        options.key_path, f"{DETECTOR}/image_key_control", f"{DETECTOR}/image_key", "data/image_key"
+    )
+    if key is None:
+        raise InputError(
+            f"{entry.name} in {entry.file.filename} has no image_key. Give key_path or data_path."
+        )
+    angles = None
+    if options.angles is None:
+        angles = first(options.angle_path, "sample/rotation_angle", "data/rotation_angle")
+    raw = sort_by_key("NXtomo", files, frames, key, angles)
+    for group in ("sample", DETECTOR):
+        height, width = (length_of(files.optional(entry, f"{group}/{a}_pixel_size")) for a in "yx")
+        if width:
+            raw.pixel_size = (height or width, width)
+            break
+    return raw
+
+
+def _flips(files: Files, entry: h5py.Group) -> tuple[bool, bool]:
+    """(up-down, left-right)."""
+    up_down, left_right = (
+        bool(number_of(files.optional(entry, f"{DETECTOR}/{a}_flipped"))) for a in "yx"
+    )
+    system = text_of(entry.attrs.get("NeXus_Coordinate_System")).lower()
+    version = text_of(entry.attrs.get("version")).partition(".")[0]
+    mcstas = system == "mcstas" if system else version.isdigit() and int(version) >= 2
+
+    def half_turn(axis: str) -> bool:
+        dataset = files.optional(entry, f"{DETECTOR}/transformations/r{axis}")
+        angle = number_of(dataset) or 0.0
+        degrees = np.rad2deg(angle) if angle and units_of(dataset).startswith("rad") else angle
+        return bool(abs(degrees % 360 - 180) < 1)
+
+    across, upright, along = (half_turn(axis) for axis in ("xyz" if mcstas else "yzx"))
+    return up_down or across != along, left_right or upright != along

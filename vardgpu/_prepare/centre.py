@@ -1,0 +1,107 @@
+"""Finds the column on which the rotation axis projects."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from .._types import Host
+
+MOST_PAIRS = 64
+CLOSE_MATCH = 0.02  # mismatch, as a share of the projections' variance
+COARSE_STEP = np.deg2rad(3)
+FanAngle = Callable[[Host], Host]
+
+
+def find_centre(lines: Host, angles: Host, fan_angle: FanAngle | None) -> tuple[float, str] | None:
+    """The centre and the method that found it, or None if the scan does not show it.
+
+    Args:
+        lines: (view, column) attenuation, near zero in air.
+        fan_angle: of a ray, from its distance in columns to the centre; None for parallel rays.
+    """
+    if len(angles) < 3 or lines.shape[1] < 8 or np.ptp(lines, axis=1).max() < 1e-4:
+        return None
+    turn, order = np.unique(np.round(angles % (2 * np.pi), 9), return_index=True)
+    gaps = np.diff(turn, append=turn[0] + 2 * np.pi)
+    start = (gaps.argmax() + 1) % len(turn)
+    turn, lines = (
+        (np.roll(turn, -start) - turn[start]) % (2 * np.pi),
+        np.roll(lines[order], -start, 0),
+    )
+    step = float(np.median(gaps))
+    overlap = turn[-1] - np.pi
+
+    edges = np.quantile(np.maximum(lines[:, :2].mean(axis=1), lines[:, -2:].mean(axis=1)), 0.9)
+    whole = edges < 0.1 * np.quantile(lines, 0.99)
+    found = None
+    if overlap > -2.5 * step or fan_angle:
+        found = _match_opposites(lines, turn, step, fan_angle)
+    # Half a turn has only its two ends to match. Centres of mass use every view, so they are
+    # better in noise or with coarse steps, but an uneven beam pulls them aside.
+    weak = found is None or (overlap < 4 * step and (found[1] > CLOSE_MATCH or step > COARSE_STEP))
+    if weak and whole and fan_angle is None:
+        return _fit_centroids(lines, turn), "centres of mass"
+    return None if found is None else (found[0], "opposite rays")
+
+
+def _fit_centroids(lines: Host, turn: Host) -> float:
+    """In a parallel beam the centre of mass traces a sinusoid about the axis."""
+    smooth = gaussian_filter1d(lines, 2, axis=1)
+    shadow = np.flatnonzero(np.quantile(smooth, 0.98, axis=0) > 0.03 * np.quantile(smooth, 0.99))
+    columns = np.arange(lines.shape[1])
+    mass = (
+        lines * ((columns >= shadow[0] - 2) & (columns <= shadow[-1] + 2)) if len(shadow) else lines
+    )
+    design = np.stack([np.ones_like(turn), np.cos(turn), np.sin(turn)], axis=1)
+    return float(np.linalg.lstsq(design * mass.sum(axis=1, keepdims=True), mass @ columns)[0][0])
+
+
+def _match_opposites(
+    lines: Host, turn: Host, step: float, fan_angle: FanAngle | None
+) -> tuple[float, float] | None:
+    """The centre and its mismatch. The ray at fan angle g in view b is that at −g in b + π − 2g."""
+    count = lines.shape[1]
+    # A scan that just misses 180° is extrapolated across the gap.
+    reach = max(np.pi - turn[-1], 0) + 1e-3 * step
+    widest = 2 * float(fan_angle(np.array(count / 2))) if fan_angle else 0.0
+    usable = np.flatnonzero(turn + np.pi - widest <= turn[-1] + reach)
+    if not len(usable):
+        return None
+    views = usable[np.unique(np.linspace(0, len(usable) - 1, MOST_PAIRS).astype(int))]
+
+    def mismatch(smooth: Host, centre: float, stride: int) -> float:
+        half = min(centre, count - 1 - centre)
+        offsets = np.arange(-(half // stride), half // stride + 1) * stride
+        own = _along_columns(smooth, views[:, None], centre + offsets)
+        wanted = turn[views, None] + np.pi - 2 * (fan_angle(offsets) if fan_angle else 0 * offsets)
+        before = np.clip(np.searchsorted(turn, wanted) - 1, 0, len(turn) - 2)
+        share = (wanted - turn[before]) / (turn[before + 1] - turn[before])
+        one, other = (_along_columns(smooth, before + k, centre - offsets) for k in (0, 1))
+        seen = wanted <= turn[-1] + reach
+        if seen.sum() < 6:
+            return np.inf
+        own, opposite = own[seen], (one + share * (other - one))[seen]
+        # Relative to the structure there, or two stretches of air would match best.
+        return float(
+            np.mean((own - opposite) ** 2) / (own.var() + opposite.var() + floor)
+            + floor / (own.var() + floor)
+        )
+
+    floor = 1e-4 * lines.var()
+    stride = max(count // 256, 1)
+    margin = max(0.03 * count, 3)
+    candidates = np.arange(margin, count - 1 - margin, stride / 2)
+    smooth = gaussian_filter1d(lines, 1.5 * stride, axis=1, mode="nearest")
+    scores = [mismatch(smooth, centre, stride) for centre in candidates]
+    if not len(scores) or min(scores) > 0.5:
+        return None
+    candidates = candidates[np.argmin(scores)] + np.linspace(-stride, stride, 41)
+    smooth = gaussian_filter1d(lines, 1.5, axis=1, mode="nearest")
+    scores = [mismatch(smooth, centre, 1) for centre in candidates]
+    return float(candidates[np.argmin(scores)]), min(scores)
+
+
+def _along_columns(lines: Host, views: Host, columns: Host) -> Host:
+    left = np.clip(np.floor(columns).astype(int), 0, lines.shape[1] - 2)
+    return lines[views, left] + (columns - left) * (lines[views, left + 1] - lines[views, left])

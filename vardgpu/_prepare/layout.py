@@ -1,0 +1,119 @@
+"""The scanner that a file and its options describe, and the part of its detector that is used."""
+
+import inspect
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._geometry.base import Geometry
+from .._geometry.scanners import ConeBeam, FanBeam, Laminography, ParallelBeam, Turning
+from .._types import Host
+
+SCANNER_OPTIONS = (
+    "pixel_size",
+    "source_distance",
+    "detector_distance",
+    "center",
+    "center_row",
+    "pitch",
+    "axis_tilt",
+    "detector_tilt",
+    "curved",
+)
+
+
+def build_scanner(
+    angles: Host, rows: int | None, columns: int, beam: str | None, given: dict[str, Any]
+) -> Geometry:
+    """`given` holds those of SCANNER_OPTIONS that are known."""
+    if beam is None and "source_distance" in given:
+        raise InputError("source_distance is given, so say whether beam is 'fan' or 'cone'.")
+    kind: Any = {"fan": FanBeam, "cone": ConeBeam}.get(beam or "", ParallelBeam)
+    if kind is ParallelBeam and "axis_tilt" in given:
+        kind = Laminography
+    parameters = inspect.signature(kind).parameters
+    for name in SCANNER_OPTIONS:
+        if name in given and name not in parameters:
+            raise InputError(
+                f"A {beam or 'parallel'} beam does not use {name}. Leave it out, or set beam."
+            )
+        if (
+            name in parameters
+            and name not in given
+            and parameters[name].default is parameters[name].empty
+        ):
+            raise InputError(f"A {beam} beam needs {name}, which the file lacks. Give it, in mm.")
+    rows = rows if kind in (ParallelBeam, FanBeam) else rows or 1
+    return kind(angles, rows=rows, columns=columns, **given)  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The file's views and rows that are used, and how many pixels are summed into one."""
+
+    views: Host
+    rows: range
+    row_bin: int
+    column_bin: int
+
+    @classmethod
+    def of(
+        cls, shape: tuple[int, int, int], views: slice | None, rows: slice | None, bin: int
+    ) -> "Selection":
+        chosen = []
+        for name, count, part in (("views", shape[0], views), ("rows", shape[1], rows)):
+            chosen.append(range(count)[part or slice(None)])
+            if not chosen[-1]:
+                raise InputError(f"{name} selects nothing: the file has {count} {name}, from 0.")
+        if chosen[1].step != 1:
+            raise InputError(
+                "rows must be neighbours: give start:stop, and `bin` for fewer slices."
+            )
+        if bin > shape[2]:
+            raise InputError(f"bin is {bin}, but the detector has only {shape[2]} columns.")
+        row_bin = min(bin, len(chosen[1]))
+        return cls(
+            np.array(chosen[0]), chosen[1][: len(chosen[1]) // row_bin * row_bin], row_bin, bin
+        )
+
+    def file_rows(self, rows: slice) -> Host:
+        """Those that make up a range of binned rows."""
+        return np.array(self.rows).reshape(-1, self.row_bin)[rows].ravel()
+
+    def binned(self, frames: Host) -> Host:
+        if self.column_bin == 1:
+            return frames
+        views, rows, columns = frames.shape
+        kept = frames[:, :, : columns // self.column_bin * self.column_bin]
+        return kept.reshape(views, rows // self.row_bin, self.row_bin, -1, self.column_bin).sum(
+            axis=(2, 4)
+        )
+
+    def apply(self, geometry: Geometry) -> Geometry:
+        """The scanner that the selected and binned pixels make."""
+        rows, columns = len(self.rows) // self.row_bin, geometry.columns // self.column_bin
+        changes: dict[str, Any] = {"columns": columns, "rows": geometry.rows and rows}
+        if isinstance(geometry, Turning):
+            changes["pixel_size"] = (
+                geometry._height * self.row_bin,
+                geometry._width * self.column_bin,
+            )
+            changes["center"] = (geometry.center + 0.5) / self.column_bin - 0.5
+            if not geometry._planar:
+                changes["center_row"] = (
+                    geometry.center_row - self.rows.start + 0.5
+                ) / self.row_bin - 0.5
+        else:
+            middle_column = np.array([(columns * self.column_bin - 1) / 2])
+            middle_row = np.array([(self.rows.start + self.rows.stop - 1) / 2])
+            source, _, u, v = geometry._parts()
+            centre = geometry._lines(middle_column, middle_row)[0][:, 0]
+            parts = [source, centre, u * self.column_bin, v * self.row_bin]
+            changes["vectors"] = np.hstack(
+                [part[:, :2] for part in parts[:3]] if geometry._planar else parts
+            )
+        cropped = geometry._replace(**changes)
+        everything = np.array_equal(self.views, np.arange(len(geometry.vectors)))
+        return cropped if everything else cropped._select(self.views)

@@ -1,0 +1,93 @@
+"""Flats and darks: one frame from many, and the open beam's level through the scan."""
+
+import numpy as np
+
+from .._types import Host
+from .noise import robust_variance
+
+BANDS = 16
+DIMMEST_AIR = 0.5  # anything darker at the detector's edge is taken to be an object
+
+
+def robust_mean(frames: Host, variance: Host | float | None = None, gain: float = 0.0) -> Host:
+    """(row, column): the mean of the frames without bright spots; NaN where none is finite.
+
+    A reading counts unless it is far above the pixel's lower median, for a noise variance of
+    `variance` + `gain` × level. By default the variance is measured from the frames.
+    """
+    finite = np.isfinite(frames)
+    ordered = np.sort(np.where(finite, frames, np.inf), axis=0)
+    middle = np.take_along_axis(
+        ordered, np.maximum(finite.sum(axis=0, keepdims=True) - 1, 0) // 2, 0
+    )
+    middle = np.where(np.isfinite(middle), middle, 0)
+    if variance is None:
+        variance = frame_variance(frames)
+    limit = middle + 8 * np.sqrt(variance + gain * (np.abs(middle) + gain)) + 0.05 * np.abs(middle)
+    kept = finite & (frames <= limit)
+    with np.errstate(invalid="ignore"):
+        return (np.sum(frames, axis=0, where=kept) / kept.sum(axis=0)).astype(np.float32)
+
+
+def frame_variance(frames: Host) -> float:
+    """A pixel's variance from frame to frame; two of three frames suffice to be good."""
+    if len(frames) < 2:
+        return 0.0
+    with np.errstate(invalid="ignore"):
+        pairs = [robust_variance(b - a) / 2 for a, b in zip(frames[:8], frames[1:9], strict=False)]
+    return float(np.min(pairs) if len(pairs) < 4 else np.median(pairs))
+
+
+def blend_weights(places: list[float], views: Host) -> Host:
+    """(view, group): linear between the groups of flats on either side of each view."""
+    distinct = np.unique(places)
+    weights = [
+        np.interp(views, distinct, distinct == place) / places.count(place) for place in places
+    ]
+    return np.stack(weights, axis=1).astype(np.float32)
+
+
+def air_levels(counts: Host, flat: Host) -> Host | None:
+    """(view,): what air transmits, or None if neither edge of the detector shows air.
+
+    `counts` and `flat` are photons, (view, row, column), with the views as they were taken.
+    """
+    views, _, columns = counts.shape
+    if columns < BANDS:
+        return None
+    starts = np.arange(BANDS) * columns // BANDS
+    seen, lit = (np.add.reduceat(array, starts, axis=2).astype(float) for array in (counts, flat))
+    lines = np.log((lit + 0.5) / (seen + 0.5))
+    noise = 1.25 / np.sqrt(np.median(seen) * seen.shape[1] + 1)
+    lines = np.median(lines, axis=1)  # over rows, some of which may be covered
+    typical = np.median(lines, axis=0)
+
+    sides = []
+    for bands in (np.arange(BANDS // 4), BANDS - 1 - np.arange(BANDS // 4)):
+        edge = typical[bands[0]]
+        # An object wider than the detector grows thicker inward; air does not.
+        rise = typical[bands[1]] - edge
+        flat_enough = rise < 0.008 * abs(edge) + 3 * noise / np.sqrt(views) + 0.001
+        if edge < -np.log(DIMMEST_AIR) and (flat_enough or edge < 0.01):
+            brightest = bands[typical[bands].argmin()]
+            clear = typical[brightest] < edge - 0.02 - 5 * noise / np.sqrt(views)
+            sides.append(lines[:, brightest if clear else bands[0]])
+    if not sides:
+        return None
+    agree = np.abs(sides[0] - sides[-1]) < 4 * noise + 0.01
+    return np.exp(
+        -_beam_history(np.where(agree, np.mean(sides, axis=0), np.min(sides, axis=0)), noise)
+    )
+
+
+def _beam_history(lines: Host, noise: float) -> Host:
+    """As little of the measured −log(level) as stands above its noise."""
+    time = np.linspace(-1, 1, len(lines))
+    clear = lines < np.quantile(lines, 0.25) + 0.12 + 4 * noise  # else the object is in the way
+    if clear.sum() < 3:
+        return np.full(len(lines), np.median(lines))
+    trend = np.polyval(np.polyfit(time[clear], lines[clear], 1), time)
+    if np.abs(trend).max() < 6 * noise / np.sqrt(clear.sum()):
+        trend[:] = 0
+    rest = np.where(clear, lines - trend, 0)
+    return trend + rest * max(1 - 2 * noise**2 / max(np.mean(rest**2), 1e-30), 0)
