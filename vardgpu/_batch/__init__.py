@@ -1,0 +1,1 @@
+"""Many scans or big ones: slabs, the memory plan, resuming and workers."""

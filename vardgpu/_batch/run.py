@@ -1,0 +1,255 @@
+"""Reconstructs files: any size, any number, and the same call again continues where it stopped."""
+
+import dataclasses
+import hashlib
+import logging
+import math
+import os
+import shutil
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .._backends import select
+from .._errors import InputError, TooLargeError, finite
+from .._io.atomic import replacing, to_json
+from .._io.load import opened
+from .._io.options import load_options
+from .._io.result_file import open_result
+from .._io.tiff import write_tiff
+from .._operators.priors import SparsePrior
+from .._plot import plot_result
+from .._reconstruct import progress_bar
+from .._settings import NAMES as SETTING_NAMES
+from .._settings import Settings
+from .._types import PathLike
+from .assemble import assemble
+from .budget import OVERLAP, parse_size
+from .cluster import connected
+from .inputs import pair_with_outputs
+from .tasks import Order, Survey, solve, survey
+from .work import Work, claimed
+
+LOG = logging.getLogger("vardgpu")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of one scan.
+
+    Attributes:
+        status: "done", "skipped" (its result was already there) or "failed".
+        error: why it failed.
+    """
+
+    scan: Path
+    output: Path
+    status: str
+    error: Exception | None = None
+
+
+def reconstruct_files(
+    scans: PathLike | Sequence[PathLike],
+    output: PathLike,
+    *,
+    grid: Any = None,
+    voxel_size: Any = None,
+    device: str = "auto",
+    memory: int | str | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    overwrite: bool = False,
+    tiff: bool = False,
+    checkpoint_every: float = 120.0,
+    progress: bool | None = None,
+    callback: Callable[[Outcome], object] | None = None,
+    **options: Any,
+) -> list[Outcome]:
+    """What `vardgpu recon` does. A scan that fails is reported, and does not stop the others.
+
+    Args:
+        scans: files, TIFF folders, or folders of either.
+        output: a folder, or for one scan an .h5 file. A PNG is written beside each result.
+        grid, voxel_size: a Grid; or a side, a shape or a voxel size for the default field.
+        memory: for each process, like "8GB"; by default most of what is free.
+        workers: start this many local Dask processes, one for each GPU.
+        scheduler: the address of a Dask scheduler, or a Client, whose workers see these paths.
+        overwrite: replace a result that came from other input or settings.
+        tiff: also write the mean and std as TIFF stacks.
+        checkpoint_every: seconds between solver checkpoints.
+        callback: is given each Outcome as it comes.
+        options: those of `load` and of `reconstruct`.
+    """
+    settings = Settings.of(options)
+    reading = load_options({k: v for k, v in options.items() if k not in SETTING_NAMES})
+    paths = [scans] if isinstance(scans, str | os.PathLike) else scans
+    pairs = pair_with_outputs([Path(path) for path in paths], Path(output), reading)
+    if scheduler is None:
+        select(device)  # one error now, not one for each scan
+    interval = finite("checkpoint_every", checkpoint_every)
+    order = Order(
+        Path(),
+        reading,
+        settings,
+        grid,
+        voxel_size,
+        device,
+        parse_size(memory),
+        workers or 1,
+        interval,
+    )
+    inputs = {scan.resolve() for scan, _ in pairs}
+
+    with connected(workers, scheduler, device) as client:
+        runner = _Runner(client, overwrite, tiff, progress, inputs)
+
+        def attempt(pair: tuple[Path, Path]) -> Outcome:
+            try:
+                status = runner.run(
+                    dataclasses.replace(order, path=pair[0].absolute()), pair[1].absolute()
+                )
+                outcome = Outcome(*pair, status)
+            except Exception as error:  # whatever one scan does, the night's others go on
+                LOG.debug("%s failed", pair[0], exc_info=True)
+                outcome = Outcome(*pair, "failed", error.with_traceback(None))
+            if callback:
+                callback(outcome)
+            return outcome
+
+        if client is None:
+            return [attempt(pair) for pair in pairs]
+        scans_at_once = ThreadPoolExecutor(runner.workers() + 1)
+        try:
+            return list(scans_at_once.map(attempt, pairs))
+        finally:
+            scans_at_once.shutdown(wait=False, cancel_futures=True)
+
+
+@dataclass
+class _Runner:
+    client: Any
+    overwrite: bool
+    tiff: bool
+    progress: bool | None
+    inputs: set[Path]
+
+    def workers(self) -> int:
+        return max(len(self.client.nthreads()), 1)
+
+    def run(self, order: Order, output: Path) -> str:
+        source = self._identify(order, output)
+        with claimed(output) as folder:
+            current = self._is_current(output, source["fingerprint"])
+            work = Work(folder, source["fingerprint"])
+            if not current:
+                if work.begin():
+                    LOG.warning("The input or settings of %s changed, so it starts again.", output)
+                found = self._solve_all(order, work)
+                if self._identify(order, output) != source:
+                    raise InputError(f"{order.path} changed while it was being read. Run again.")
+                assemble(found, work, output, source, overwrite=self.overwrite)
+            shutil.rmtree(work.folder, ignore_errors=True)
+            self._add_companions(output, replace=self.overwrite and not current)
+        return "skipped" if current else "done"
+
+    def _identify(self, order: Order, output: Path) -> dict[str, Any]:
+        """A fingerprint of the input files and of all that changes the result."""
+        with opened(order.path, order.options) as scan:
+            paths = [path.resolve() for path in scan.paths]
+        if output.resolve() in {*paths, *self.inputs}:
+            raise InputError(f"The output {output} is also an input. Choose another.")
+        stamps = [(path.name, (stat := path.stat()).st_size, stat.st_mtime_ns) for path in paths]
+        asked = [order.options.given(), order.settings.describe(), order.grid, order.voxel_size]
+        digest = hashlib.sha256(to_json([stamps, asked]).encode())
+        if isinstance(prior := order.settings.prior, SparsePrior):
+            for part in (
+                prior._matrix.indptr,
+                prior._matrix.indices,
+                prior._matrix.data,
+                prior._groups,
+            ):
+                digest.update(part.tobytes())
+        return {"path": str(order.path.name), "fingerprint": digest.hexdigest()[:20]}
+
+    def _is_current(self, output: Path, fingerprint: str) -> bool:
+        if not output.exists():
+            return False
+        try:
+            with open_result(output) as (result, _):
+                if result.estimates.get("source", {}).get("fingerprint") == fingerprint:
+                    return True
+            why = "the input or the settings have changed since it was made"
+        except (InputError, OSError, KeyError):
+            why = "it is not a finished result"
+        if not self.overwrite:
+            raise InputError(
+                f"{output} exists, and {why}. Choose another output, or give --overwrite."
+            )
+        return False
+
+    def _solve_all(self, order: Order, work: Work) -> Survey:
+        found = (
+            survey(order)
+            if self.client is None
+            else self.client.submit(survey, order, pure=False).result()
+        )
+        total = found.geometry.rows or 1
+        size = total if found.cut.streamed else found.cut.rows
+        if self.client is not None and found.divisible:  # enough slabs to go round
+            size = min(size, max(math.ceil(total / self.workers()), 4 * OVERLAP))
+        if done := sum(map(len, work.finished())):
+            LOG.warning("Continuing %s: %d of %d rows are done.", order.path.name, done, total)
+        while slabs := work.remaining(total, size):
+            try:
+                self._solve(order, found, work, slabs)
+                break
+            except MemoryError as error:  # something else took the memory that was planned on
+                if size == 1 or not found.divisible:
+                    raise TooLargeError(
+                        str(error) or "Memory ran out. Give a smaller `memory`."
+                    ) from None
+                size = min(size, max(map(len, slabs))) // 2 or 1
+                LOG.warning("Memory ran out, so slabs are now %d rows.", size)
+        return found
+
+    def _solve(self, order: Order, found: Survey, work: Work, slabs: list[range]) -> None:
+        by_pass = len(slabs) == 1 and self.client is None
+        total = found.settings.max_passes if by_pass else sum(map(len, slabs))
+        with progress_bar(
+            self.progress, total, "pass" if by_pass else "row", order.path.name
+        ) as show:
+            rows = 0
+
+            def on_work(slab: range, passes: float | None) -> None:
+                nonlocal rows
+                rows += len(slab) * (passes is None)
+                if not by_pass or passes is not None:
+                    show(passes if by_pass and passes is not None else rows)
+
+            if self.client is None:
+                solve(order, found, work, slabs, on_work)
+                return
+            from distributed import as_completed
+
+            futures = {
+                self.client.submit(solve, order, found, work, [s], pure=False): s for s in slabs
+            }
+            for future in as_completed(futures, loop=self.client.loop):
+                if future.status == "finished":
+                    on_work(futures[future], None)
+            for future in futures:  # only now, so that every slab that can finish is kept
+                future.result()
+
+    def _add_companions(self, output: Path, *, replace: bool) -> None:
+        """The picture and TIFF files. They come from the result, so a later run can add them."""
+        with open_result(output) as (result, file):
+            picture = output.with_suffix(".png")
+            if replace or not picture.exists():
+                plot_result(result, picture)
+            for name in (name for name in ("mean", "std") if name in file):
+                path = output.with_name(f"{output.stem}_{name}.tif")
+                if (replace and path.exists()) or (self.tiff and not path.exists()):
+                    with replacing(path) as draft:
+                        write_tiff(draft, file[name])

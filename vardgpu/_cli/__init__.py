@@ -1,0 +1,169 @@
+"""The command line: arguments in, messages out. Heavy imports wait until a command runs."""
+
+import errno
+import logging
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+
+from .. import __version__
+from .._errors import DataWarning, InputError
+from . import flags
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        logging.basicConfig(format="%(message)s")
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", DataWarning)  # the report says the same
+                return super().invoke(ctx)
+        except (InputError, OSError, MemoryError) as error:
+            click.echo(f"Error: {explain(error)}", err=True)
+            sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return (
+            f"The disk is full ({error.strerror}). Free some space and run the same command again."
+        )
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__)
+def main() -> None:
+    """CT images and their uncertainty from raw counts, with nothing to tune."""
+
+
+@main.command()
+@click.option("-o", "--output", type=Path, default="vardgpu-demo.png", show_default=True)
+@click.option(
+    "--size", type=click.IntRange(min=16), default=256, show_default=True, help="Voxels across."
+)
+@click.option("--photons", type=float, default=1e4, show_default=True, help="For each ray, in air.")
+@flags.device
+def demo(output: Path, size: int, photons: float, device: str, progress: bool | None) -> None:
+    """Simulate a scan, reconstruct it, and write a picture."""
+    import numpy as np
+
+    import vardgpu as vg
+
+    from .report import result_lines
+
+    grid = vg.Grid((size, size), 200 / size)
+    geometry = vg.FanBeam(
+        np.linspace(0, 2 * np.pi, 2 * size, endpoint=False),
+        columns=2 * size,
+        pixel_size=207 / size,
+        source_distance=400,
+        detector_distance=400,
+    )
+    truth = 0.019 * vg.phantom(grid)
+    scan = vg.simulate(truth, geometry, grid, photons=photons, device=device)
+    result = vg.reconstruct(scan, grid, device=device, progress=progress)
+    result.estimates["length_unit"] = "mm"
+    result.plot(output)
+    images = {
+        "VARD": result.mean,
+        "FBP": vg.reconstruct(scan, grid, method="fbp", device=device).mean,
+    }
+    errors = [
+        f"{name} {np.linalg.norm(x - truth) / np.linalg.norm(truth):.2%}"
+        for name, x in images.items()
+    ]
+    click.echo(
+        "\n".join(
+            [
+                *result_lines(result),
+                f"Error against the truth: {', '.join(errors)}",
+                f"Wrote {output}",
+            ]
+        )
+    )
+
+
+@main.command()
+@click.argument("scans", nargs=-1, required=True, type=Path)
+@click.option(
+    "-o", "--output", required=True, type=Path, help="An .h5 file for one scan, or a folder."
+)
+@flags.batch
+@flags.device
+@flags.solving
+@flags.reading
+def recon(scans: tuple[Path, ...], output: Path, **options: Any) -> None:
+    """Reconstruct scans: HDF5 or NeXus files, TIFF folders, or folders of either.
+
+    Run the same command again to continue after an interruption.
+    """
+    from .._batch.run import Outcome, reconstruct_files
+    from .._io.result_file import open_result
+    from .report import estimate_lines, result_lines
+
+    def tell(outcome: Outcome) -> None:
+        if outcome.status == "skipped":
+            click.echo(f"{outcome.scan}: skipped, since {outcome.output} is already finished.")
+        elif outcome.status == "done":
+            with open_result(outcome.output) as (result, _):
+                lines = [*estimate_lines(result.estimates), *result_lines(result)]
+            click.echo("\n  ".join([f"{outcome.scan} -> {outcome.output}", *lines]))
+
+    outcomes = reconstruct_files(scans, output, callback=tell, **flags.given(options))
+    failures = [(outcome.scan, outcome.error) for outcome in outcomes if outcome.error]
+    if len(outcomes) == 1 and failures and isinstance(failures[0][1], InputError):
+        raise failures[0][1]
+    if len(outcomes) > 1 or failures:
+        statuses = [outcome.status for outcome in outcomes]
+        click.echo(
+            "Summary: "
+            + ", ".join(f"{statuses.count(s)} {s}" for s in ("done", "skipped", "failed"))
+        )
+    for scan, error in failures:
+        click.echo(f"Failed: {scan}: {explain(error)}", err=True)
+    sys.exit(1 if failures else 0)
+
+
+@main.command()
+@click.argument("scan", type=Path)
+@click.option("--draw", type=Path, help="Draw the geometry into this picture.")
+@flags.grid
+@flags.reading
+def info(scan: Path, draw: Path | None, **options: Any) -> None:
+    """Say what was found in a scan and what will be assumed, or describe a result."""
+    from .report import describe_file
+
+    click.echo("\n".join(describe_file(scan, draw, flags.given(options))))
+
+
+@main.command()
+@click.argument("scan", type=Path)
+@click.option(
+    "--box",
+    "boxes",
+    multiple=True,
+    metavar="[Z0:Z1,]Y0:Y1,X0:X1",
+    help="Voxel indices; repeatable.",
+)
+@click.option("--mask", "masks", multiple=True, type=Path, help="A .npy or TIFF mask; repeatable.")
+@click.option("--samples", type=int, help="Reconstructions of redrawn counts [64].")
+@flags.device
+@flags.solving
+@flags.reading
+def region(scan: Path, boxes: tuple[str, ...], masks: tuple[Path, ...], **options: Any) -> None:
+    """Give the mean attenuation in regions, with error bars."""
+    from .regions import region_lines
+
+    click.echo("\n".join(region_lines(scan, boxes, masks, flags.given(options))))
+
+
+@main.command()
+def doctor() -> None:
+    """Check each device against a dense matrix and a small reconstruction."""
+    from .doctor import examine
+
+    sys.exit(0 if examine(click.echo) else 1)
