@@ -1,10 +1,12 @@
 """What the benchmark scripts share: the paper's experiment, timing, and kept results."""
 
 import argparse
+import contextlib
+import ctypes
 import json
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ import numpy as np
 from filelock import FileLock
 
 import vardgpu as vg
+from vardgpu._backends.cpu import CpuBackend
 from vardgpu._types import Host
 
 WATER = 0.019  # per mm: the phantom's value 1
@@ -45,6 +48,44 @@ def paper_experiment(photons: float, side: int = 256) -> tuple[vg.Scan, vg.Grid,
     geometry, grid = paper_scanner(side)
     truth = WATER * vg.phantom(grid)
     return vg.simulate(truth, geometry, grid, photons=photons, device="cpu"), grid, truth
+
+
+def cone_scanner(side: int, views: int) -> tuple[Any, vg.Grid]:
+    """A circular cone beam, magnification 2, whose detector just covers a grid 200 mm wide."""
+    geometry = vg.ConeBeam(
+        np.arange(views) * 2 * np.pi / views,
+        rows=side,
+        columns=side,
+        pixel_size=410 / side,
+        source_distance=500,
+        detector_distance=500,
+    )
+    return geometry, vg.Grid((side, side, side), 200 / side)
+
+
+@contextlib.contextmanager
+def limited_threads(count: int) -> Iterator[None]:
+    """For our CPU back end."""
+    backend = CpuBackend()
+    backend._library.omp_set_num_threads(count)
+    try:
+        yield
+    finally:
+        backend._library.omp_set_num_threads(backend.threads)
+
+
+def peak_memory(run: Callable[[], object]) -> int:
+    """Bytes by which the process's resident memory rose at most, from Linux's high-water mark."""
+
+    def status(name: str) -> int:
+        lines = Path("/proc/self/status").read_text().splitlines()
+        return 1024 * next(int(line.split()[1]) for line in lines if line.startswith(name))
+
+    ctypes.CDLL(None).malloc_trim(0)  # or memory freed earlier would hide what is used now
+    Path("/proc/self/clear_refs").write_text("5")
+    before = status("VmRSS")
+    run()
+    return status("VmHWM") - before
 
 
 def nrmse(image: Host, truth: Host) -> float:
@@ -103,6 +144,12 @@ def table(header: list[str], rows: list[list[Any]]) -> str:
     """Markdown, with three significant figures."""
     lines = [header, ["---"] * len(header)]
     lines += [
-        [f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows
+        [
+            (f"{cell:.3g}" if abs(cell) < 999 else f"{cell:.0f}")
+            if isinstance(cell, float)
+            else str(cell)
+            for cell in row
+        ]
+        for row in rows
     ]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines) + "\n"

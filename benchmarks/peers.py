@@ -1,18 +1,18 @@
 """The other packages, given the same problem as we are."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 import vardgpu as vg
+from vardgpu._backends.cpu import CpuBackend
 from vardgpu._types import Host
 
 
 def svmbir_reconstruction(scan: vg.Scan, grid: vg.Grid, **settings: Any) -> Host:
     """With transmission weights. It builds its matrix on first use, and caches it on disk."""
     import svmbir
-
-    from vardgpu._backends.cpu import CpuBackend
 
     geometry: Any = scan.geometry
     flat = np.broadcast_to(scan.flat, geometry.shape)
@@ -60,3 +60,42 @@ def astra_geometries(geometry: Any, grid: vg.Grid) -> tuple[dict[str, Any], dict
         astra.create_proj_geom(kind, geometry.rows, geometry.columns, geometry.vectors.copy()),
         astra.create_vol_geom(ny, nx, nz, -x, x, -y, y, -z, z),
     )
+
+
+def rtk_pair(geometry: Any, grid: vg.Grid) -> Callable[[], object]:
+    """RTK's Joseph forward and back projection, for a circular cone beam."""
+    import itk
+    from itk import RTK
+
+    orbit = RTK.ThreeDCircularProjectionGeometry.New()
+    for degrees in np.rad2deg(geometry.angles):
+        orbit.AddProjection(
+            geometry.source_distance, geometry.source_distance + geometry.detector_distance, degrees
+        )
+
+    def centred(values: Host, spacing: float) -> Any:
+        image = itk.image_from_array(values)
+        image.SetSpacing([spacing] * 3)
+        image.SetOrigin([-(side - 1) / 2 * spacing for side in values.shape[::-1]])
+        return image
+
+    kind = itk.Image[itk.F, 3]
+    volume = centred(np.ones(grid.shape, np.float32), grid._sides[0])
+
+    def run(step: Any, blank: Any, source: Any) -> Any:
+        step.SetInput(0, blank)
+        step.SetInput(1, source)
+        step.SetGeometry(orbit)
+        step.Update()
+        return step.GetOutput()
+
+    def pair() -> None:
+        blank = centred(np.zeros(geometry.shape, np.float32), geometry.pixel_size)
+        rays = run(RTK.JosephForwardProjectionImageFilter[kind, kind].New(), blank, volume)
+        rays.DisconnectPipeline()
+        blank = centred(np.zeros(grid.shape, np.float32), grid._sides[0])
+        assert itk.array_view_from_image(
+            run(RTK.JosephBackProjectionImageFilter[kind, kind].New(), blank, rays)
+        ).any()
+
+    return pair

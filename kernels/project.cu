@@ -30,8 +30,9 @@ struct Totals {
     }
 };
 
-VARD_FN Index stride_of(const Projection& p, int axis) {
-    return axis == 0 ? (Index)p.nx * p.nz : axis == 1 ? p.nz : 1;
+// A stride fits 32 bits, so a 64-bit address is one widening multiply-add away.
+VARD_FN int stride_of(const Projection& p, int axis) {
+    return axis == 0 ? p.nx * p.nz : axis == 1 ? p.nz : 1;
 }
 VARD_FN int extent_of(const Projection& p, int axis) {
     return axis == 0 ? p.ny : axis == 1 ? p.nx : p.nz;
@@ -50,7 +51,7 @@ VARD_FN void forward(const Projection& p, Index thread) {
     const Beam beam = WIDE ? ((const Beam*)p.beams)[line] : Beam{};
 
     const int a = across(ray.axis(), 0), b = across(ray.axis(), 1);
-    const Index step = stride_of(p, ray.axis()), step_a = stride_of(p, a), step_b = stride_of(p, b);
+    const int step = stride_of(p, ray.axis()), step_a = stride_of(p, a), step_b = stride_of(p, b);
     const int extent_a = extent_of(p, a), extent_b = extent_of(p, b);
     const int part = (int)(out / rays), layers = ray.stop() - ray.first();
     const int first = ray.first() + layers * part / p.parts;
@@ -59,13 +60,14 @@ VARD_FN void forward(const Projection& p, Index thread) {
     const int window_a = cells_across(ray, beam, 0), window_b = cells_across(ray, beam, TRACKS - 1);
 
     Totals<SLICES, PAIR> totals;
-    Index base = first * step + slice;
+    const Index base = (Index)first * step + slice;
+    const float *means = p.mean + base, *squares = PAIR ? p.square + base : means;
     auto visit = [&](int i, int j, float weight) {
         if (within(i, extent_a) && (TRACKS == 1 || within(j, extent_b)))
-            totals.add(weight, p.mean, p.square, base + i * step_a + j * step_b);
+            totals.add(weight, means, squares, (Index)i * step_a + (Index)j * step_b);
     };
 #pragma unroll 1
-    for (float layer = (float)first; layer < (float)stop; layer += 1.0f, base += step) {
+    for (float layer = (float)first; layer < (float)stop; layer += 1.0f, means += step, squares += step) {
         if constexpr (WIDE) {
             const Strip sa = strip(ray, beam, 0, layer), sb = strip(ray, beam, TRACKS - 1, layer);
             const float cell_a = sa.first_cell(), cell_b = sb.first_cell();

@@ -285,6 +285,7 @@ SPELLINGS = [
     lambda a: "current,theta\n" + "\n".join(f'300.5,"{x}"' for x in a),
     lambda a: "\n".join(f" {k}  {x}\u00a0" for k, x in enumerate(a)),
     lambda a: ", ".join(a),
+    lambda a: "file,angle,note\n" + "\n".join(f"p{k}.tif,{x},ok" for k, x in enumerate(a)),
 ]
 
 
@@ -304,7 +305,13 @@ def test_angle_files_as_people_save_them(spell, encoding, ending, first, tmp_pat
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("0\n1\nn/a\n3", "line 3"), ("0,0\n1,5\n2,10", "decimal comma"), ("", "no numbers")],
+    [
+        ("0\n1\nn/a\n3", "line 3"),
+        ("0,0\n1,5\n2,10", "decimal comma"),
+        ("", "no numbers"),
+        ("frame,angle\n1,\n2,\n3,", "0 columns"),
+        ("frame,angle\n1,?\n2,0.5\n3,1.5", "line 2"),
+    ],
 )
 def test_unclear_angle_files_are_refused(text, message, tmp_path):
     (tmp_path / "a.txt").write_text(text)

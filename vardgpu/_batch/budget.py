@@ -67,7 +67,10 @@ class Budget:
             device, host = self._slab(scan, plan, settings, slices)
             return device, host + scan.bytes_to_read(slices)
 
-        least = min(max(1 + 2 * min(overlap, LEAST_OVERLAP), SAMPLE_ROWS * (settings.strength == "auto")), rows)
+        least = min(
+            max(1 + 2 * min(overlap, LEAST_OVERLAP), SAMPLE_ROWS * (settings.strength == "auto")),
+            rows,
+        )
         self._require(
             *need(least), f"a slab of {least} rows", "`bin`, a coarser `grid` or fewer `views`"
         )

@@ -59,7 +59,7 @@ class LoadOptions:
         }
         for name, allowed in choices.items():
             if getattr(self, name) is not None:
-                one_of(name, getattr(self, name), allowed)
+                setattr(self, name, one_of(name, str(getattr(self, name)).lower(), allowed))
         for name, check in (("gain", positive), ("air", positive), ("center", finite)):
             if getattr(self, name) is not None:
                 setattr(self, name, check(name, getattr(self, name)))

@@ -4,6 +4,7 @@ import codecs
 import re
 import tomllib
 import unicodedata
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -76,28 +77,19 @@ def read_angles(path: Path) -> tuple[Host, str | None]:
     numbered = [(k, line) for k, line in numbered if line.strip(",;\t\"' ")]
     split = _splitter([line for _, line in numbered], path)
 
-    heading: list[str] = []
-    table: list[list[float | None]] = []
-    for number, line in numbered:
-        cells = [cell.strip(" \"'[]") for cell in re.split(split, line)]
-        cells = [cell for cell in cells if cell and cell not in ("deg", "rad")]
-        values = [_number(cell) for cell in cells]
-        numeric = [value is not None for value in values]
-        if not table and not (any(numeric) and (all(numeric) or _is_file_name(cells))):
-            heading = cells
-        elif table and numeric != [value is not None for value in table[0]] and not all(numeric):
-            raise InputError(
-                f"{path}, line {number}: {line[:40]!r} is not an angle. Mend or remove it."
-            )
-        elif cells:
-            table.append(values)
-    if not table:
-        raise InputError(f"{path} holds no numbers. List one angle on each line.")
-    return _angle_column(table, heading, path), unit
-
-
-def _is_file_name(cells: list[str]) -> bool:
-    return any(cell.lower().endswith((".tif", ".tiff")) for cell in cells)
+    rows = {
+        number: [cell.strip(" \"'[]") for cell in re.split(split, line.rstrip(",;"))]
+        for number, line in numbered
+    }
+    column, first = _angle_column(rows, path)
+    rows = {number: cells for number, cells in rows.items() if number >= first}
+    if len(rows) == 1 and all(_number(cell) is not None for cell in rows[first]):  # all on one line
+        return np.array([_number(cell) for cell in rows[first]]), unit
+    for number, cells in rows.items():
+        if column >= len(cells) or _number(cells[column]) is None:
+            found = " ".join(cells)[:40]
+            raise InputError(f"{path}, line {number}: {found!r} has no angle. Mend or remove it.")
+    return np.array([_number(cells[column]) for cells in rows.values()]), unit
 
 
 def _number(cell: str) -> float | None:
@@ -131,25 +123,29 @@ def _splitter(lines: list[str], path: Path) -> str:
     return ","
 
 
-def _angle_column(table: list[list[float | None]], heading: list[str], path: Path) -> Host:
-    if len(table) == 1:
-        return np.array([value for value in table[0] if value is not None])
-    if len({len(row) for row in table}) > 1:
+def _angle_column(rows: dict[int, list[str]], path: Path) -> tuple[int, int]:
+    """The column that holds the angles, and the number of the line on which they start."""
+    numeric = {
+        number: tuple(k for k, cell in enumerate(cells) if _number(cell) is not None)
+        for number, cells in rows.items()
+    }
+    if not any(numeric.values()):
+        raise InputError(f"{path} holds no numbers. List one angle on each line.")
+    # Titles may hold numbers too, but not in the columns where most lines have them.
+    usual = Counter(filter(None, reversed(numeric.values()))).most_common(1)[0][0]
+    data = [number for number in rows if numeric[number] == usual]
+    above = [number for number in rows if number < data[0] and not numeric[number]]
+    heading = rows[above[-1]] if above else []
+    named = [k for k, cell in enumerate(heading) if re.search("angle|theta|rot", cell, re.I)]
+    if len(named) == 1 and len(heading) == len(rows[data[0]]) > 1:
+        return named[0], min(number for number in rows if number > above[-1])
+
+    counter = [_number(rows[number][usual[0]]) for number in data]
+    counts = counter[0] in (0, 1) and set(np.diff(np.array(counter))) == {1}
+    headed = bool(heading) and re.fullmatch("frame|index|number|no.?", heading[0], re.I)
+    columns = usual[1:] if counts and (len(usual) > 1 or headed) else usual
+    if len(data) > 1 and len(columns) != 1:
         raise InputError(
-            f"{path}: its lines hold different counts of numbers. List one angle a line."
+            f"{path} has {len(columns)} columns that could be angles. Head the right one `angle`."
         )
-    columns = np.array(table, float).T
-    chosen = [k for k in range(len(columns)) if table[0][k] is not None]
-    if len(chosen) > 1 and len(heading) == len(columns):
-        chosen = [k for k in chosen if re.search("angle|theta|rot", heading[k], re.I)] or chosen
-    if (
-        len(chosen) > 1
-        and columns[chosen[0], 0] in (0, 1)
-        and set(np.diff(columns[chosen[0]])) == {1}
-    ):
-        chosen = chosen[1:]
-    if len(chosen) != 1:
-        raise InputError(
-            f"{path} has {len(columns)} columns. Head the right one `angle`, or keep only it."
-        )
-    return columns[chosen[0]]
+    return columns[0], data[0]

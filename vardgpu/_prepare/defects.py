@@ -11,6 +11,7 @@ from .._types import Host
 from .noise import robust_variance
 
 ARCS = 6
+BREADTH = 4  # real stripes are a few columns wide, so stronger than their roughness shows
 RING_DAMPING = 0.01  # stripes wider than about ten columns are left: they may be the object
 
 
@@ -35,39 +36,52 @@ def bright_spots(counts: Host, flat: Host) -> Host:
 
 
 def stripes(counts: Host, flat: Host) -> Host:
-    """(column,): the attenuation that each detector pixel adds to every view."""
-    views, columns = counts.shape
+    """(view, column): a pattern across the detector, times a strength that drifts with the view."""
+    views = len(counts)
     good = np.flatnonzero((flat > 0).mean(axis=0) > 0.5)
-    found = np.zeros(columns)
+    found = np.zeros(counts.shape, np.float32)
     if views < 3 * ARCS or len(good) < 16:
         return found
-    lines = np.log((flat[:, good] + 0.5) / (counts[:, good] + 0.5))
+    bends = np.diff(np.log((flat[:, good] + 0.5) / (counts[:, good] + 0.5)), 2, axis=1)
     # The object moves from view to view and the stripes stay, so a median keeps the stripes. How
     # much the medians of different arcs disagree tells how far each column can be trusted.
-    arcs = np.array(
-        [np.median(arc, axis=0) for arc in np.array_split(np.diff(lines, 2, axis=1), ARCS)]
-    )
+    arcs = np.array([np.median(arc, axis=0) for arc in np.array_split(bends, ARCS)])
     bend = np.median(arcs, axis=0)
-    doubt = uniform_filter1d(np.median((arcs - bend) ** 2, axis=0), 3) * 4 / ARCS
+    strengths = _strengths(arcs, bend)
+    misfit = arcs - np.outer(strengths, bend)
+    doubt = uniform_filter1d(np.median(misfit**2, axis=0), 3) * 4 / ARCS
     # Stripes are rougher than any object: a fourth difference has 70 times their variance.
-    noise = robust_variance(np.diff(arcs[::2].mean(axis=0) - arcs[1::2].mean(axis=0), 2)) / 4
-    variance = max(robust_variance(np.diff(bend, 2)) - noise, 0) / 70
+    noise = robust_variance(np.diff(misfit[::2].mean(axis=0) - misfit[1::2].mean(axis=0), 2)) / 4
+    variance = max(robust_variance(np.diff(bend, 2)) - 1.5 * noise, 0) / 70
 
     spikes = _spikes(bend, 6 * np.sqrt(6 * variance + doubt) + 0.01)
-    bend -= np.diff(spikes, 2)
-    found[good] = spikes
-    if not variance:
-        return found
+    found[:, good] = spikes
+    if variance:
+        pattern = _pattern(bend - np.diff(spikes, 2), doubt, variance * BREADTH)
+        middles = (np.arange(ARCS) + 0.5) * views / ARCS
+        found[:, good] += np.outer(np.interp(np.arange(views), middles, strengths), pattern)
+    return found
+
+
+def _strengths(arcs: Host, bend: Host) -> Host:
+    """(arc,): how much of the usual pattern each arc shows."""
+    marked = np.abs(bend) > np.median(np.abs(bend))
+    if not marked.any():
+        return np.ones(len(arcs))
+    return np.median(arcs[:, marked] / bend[marked], axis=1).clip(0, 2)
+
+
+def _pattern(bend: Host, doubt: Host, variance: float) -> Host:
+    """The stripes of that variance whose second difference is `bend`, give or take `doubt`."""
     # Smooth curvature is the object's, and a large bend is the edge of something on the axis.
-    doubt += 10 * gaussian_filter1d(bend, 3) ** 2 + RING_DAMPING * variance
+    doubt = doubt + 10 * gaussian_filter1d(bend, 3) ** 2 + RING_DAMPING * variance
     trust = variance / doubt
     trust[binary_dilation(np.abs(bend) > 4 * np.sqrt(6 * variance + doubt), np.ones(5))] = 0
-    bands = np.zeros((3, len(good)))
-    for k, pattern in enumerate(([1], [-2, -2], [1, 4, 1])):
-        bands[k, 2 - k :] = np.convolve(trust, pattern)
+    bands = np.zeros((3, len(bend) + 2))
+    for k, products in enumerate(([1], [-2, -2], [1, 4, 1])):
+        bands[k, 2 - k :] = np.convolve(trust, products)
     bands[2] += 1
-    found[good] += solveh_banded(bands, np.convolve(trust * bend, [1, -2, 1]))
-    return found
+    return solveh_banded(bands, np.convolve(trust * bend, [1, -2, 1]))
 
 
 def _spikes(bend: Host, least: Host) -> Host:

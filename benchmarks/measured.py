@@ -1,0 +1,157 @@
+"""Figures from measured scans: held-out views, rings, and the Helsinki segmentation.
+
+VARDGPU_TEST_DATA names the folder of scans; docs/benchmarks.md lists and credits them.
+"""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.ndimage
+from common import arguments, table
+from matplotlib.figure import Figure
+
+import vardgpu as vg
+from vardgpu._types import Host
+
+
+def thorax(data: Path) -> tuple[vg.Scan, vg.Grid]:
+    """Lengths in cm."""
+    counts, blank = (
+        scipy.io.loadmat(data / f"umich_pet_transmission/phan,{name}.mat")["test"].T
+        for name in ("trans", "blank")
+    )
+    geometry = vg.ParallelBeam(
+        np.deg2rad(-15 + np.arange(192) * 180 / 192), columns=160, pixel_size=0.3375, center=80
+    )
+    return vg.Scan(counts, blank, geometry), vg.Grid((128, 128), 0.421875)
+
+
+def helsinki(data: Path) -> tuple[vg.Scan, vg.Grid, Host]:
+    """30 of the views, and the organisers' segmentation. The file holds no photon count."""
+    lines = scipy.io.loadmat(data / "htc2022/htc2022_ta_full.mat", simplify_cells=True)[
+        "CtDataFull"
+    ]["sinogram"]
+    air = np.diff(lines[:, :20], axis=0)
+    photons = 2 / air.var()  # from the noise in air
+    geometry = vg.FanBeam(
+        np.deg2rad(np.arange(0, 360, 12)),
+        columns=560,
+        pixel_size=0.2,
+        source_distance=410.66,
+        detector_distance=553.74 - 410.66,
+    )
+    segmentation = scipy.io.loadmat(data / "htc2022/htc2022_ta_full_recon_fbp_seg.mat")[
+        "reconFullFbpSeg"
+    ]
+    return (
+        vg.Scan(photons * np.exp(-lines[:720:24]), photons, geometry),
+        vg.Grid((512, 512), 0.14832),
+        segmentation > 0,
+    )
+
+
+def matthews(image: Host, segmentation: Host) -> float:
+    """Thresholds midway between the two classes' means, found from the image alone."""
+    threshold = image.mean()
+    for _ in range(30):
+        threshold = (image[image > threshold].mean() + image[image <= threshold].mean()) / 2
+    return float(np.corrcoef((image > threshold).ravel(), segmentation.ravel())[0, 1])
+
+
+def unseen_view_errors(scan: vg.Scan, grid: vg.Grid | None, device: str) -> dict[str, float]:
+    """Poisson deviance for each ray of every fifth view, which no method is given."""
+    geometry: Any = scan.geometry
+    grid = grid or geometry.default_grid()
+    unseen = np.arange(len(geometry.angles)) % 5 == 2
+    flat = np.broadcast_to(scan.flat, geometry.shape)
+    seen = vg.Scan(scan.counts[~unseen], flat[~unseen], geometry._select(~unseen))
+    projector = vg.Projector(geometry._select(unseen), grid, device)
+    present = flat[unseen] > 0
+    counts = scan.counts[unseen][present].astype(float)
+    methods: dict[str, Any] = {"defaults": {}, "strength=1": {"strength": 1}}
+    methods |= {f"FBP, {name}": {"method": "fbp", "filter": name} for name in ("ramp", "hann")}
+    errors = {}
+    for name, options in methods.items():
+        image = vg.reconstruct(seen, grid, device=device, **options).mean
+        expected = (flat[unseen] * np.exp(-projector.forward(image).astype(float)))[present]
+        errors[name] = float(
+            2 * np.mean(expected - counts + counts * np.log(np.maximum(counts, 1e-9) / expected))
+        )
+    return errors
+
+
+def speckle(image: Host) -> int:
+    """Voxels more than half of soft tissue (0.086/cm) above the median around them."""
+    return int(np.sum(image - scipy.ndimage.median_filter(image, 5) > 0.043))
+
+
+def ring_strength(image: Host, inner: int, outer: int) -> float:
+    """The roughness along the radius of an image's angular median.
+
+    Half a turn makes half rings, so the two halves are measured apart and then pooled.
+    """
+    radius, middle = np.arange(inner, outer, 0.5)[:, None], (len(image) - 1) / 2
+    rough = []
+    for turn in (np.linspace(0, np.pi, 360), np.linspace(np.pi, 2 * np.pi, 360)):
+        polar = scipy.ndimage.map_coordinates(
+            image, [middle + radius * np.sin(turn), middle + radius * np.cos(turn)], order=1
+        )
+        rough.append(np.median(polar - scipy.ndimage.median_filter(polar, (21, 1)), axis=1))
+    return float(np.sqrt(np.mean(np.square(rough))))
+
+
+def main() -> None:
+    options = arguments(__doc__).parse_args()
+    data, device = Path(os.environ["VARDGPU_TEST_DATA"]), options.device
+    options.output.mkdir(parents=True, exist_ok=True)
+    tooth = data / "aps_tooth/tooth.h5"
+    reading = {"bin": 4} if options.quick else {}
+    scans = {"tooth": (vg.load(tooth, **reading), None), "thorax": thorax(data)}
+    errors = {name: unseen_view_errors(*scan, device) for name, scan in scans.items()}
+    text = table(
+        ["unseen views' deviance", *errors["tooth"]],
+        [[name, *row.values()] for name, row in errors.items()],
+    )
+
+    pictures, rows = {}, []
+    for strength in (1, "auto"):
+        image = vg.reconstruct(*thorax(data), strength=strength, device=device).mean
+        pictures[f"thorax, strength={strength}"] = image, 0, 0.16
+        rows.append([f"thorax, strength={strength}: speckled voxels", speckle(image)])
+    for rings in (False, True):
+        scan = vg.load(tooth, rings=rings, **reading)
+        for method in ("fbp", "vard"):
+            image = vg.reconstruct(scan, method=method, device=device).mean[0]
+            pictures[f"tooth, {method}, rings={rings}"] = image, -5e-4, 1e-3
+            rows.append(
+                [
+                    f"tooth, {method}, rings={rings}: ring strength",
+                    ring_strength(image, 5, len(image) // 2 - 30),
+                ]
+            )
+    if not options.quick:
+        scan, grid, segmentation = helsinki(data)
+        for method in ("vard", "fbp"):
+            image = vg.reconstruct(scan, grid, method=method, device=device).mean
+            pictures[f"30 views, {method}"] = image, 0, 0.05
+            rows.append(
+                [f"Helsinki, 30 views, {method}: Matthews", f"{matthews(image, segmentation):.4f}"]
+            )
+    text += "\n" + table(["measure", "value"], rows)
+
+    figure = Figure(figsize=(18, 9), layout="constrained")
+    for axes, (title, (image, low, high)) in zip(
+        figure.subplots(2, 4).flat, pictures.items(), strict=False
+    ):
+        axes.imshow(image, cmap="gray", vmin=low, vmax=high)
+        axes.set(title=title, xticks=[], yticks=[])
+    figure.savefig(options.output / "measured.png", dpi=80)
+    (options.output / "measured.md").write_text(text)
+    print(text)
+
+
+if __name__ == "__main__":
+    main()
