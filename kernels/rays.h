@@ -43,15 +43,19 @@ struct Position {
     VARD_METHOD Real distance_to(Real place) const { return (place - coarse) - fine; }
 };
 
+VARD_FN Position advanced(const Position& from, const Track& track, Real layers) {
+    return {from.coarse + track.coarse_slope * layers, from.fine + track.fine_slope * layers};
+}
+
 VARD_FN Position position(const Track& track, Real layer) {
-    return {track.coarse_start + track.coarse_slope * layer,
-            track.fine_start + track.fine_slope * layer};
+    return advanced({splat(track.coarse_start), splat(track.fine_start)}, track, layer);
 }
 
 // The share of a layer's crossing that lies below a face `distance` above the ray's mid-point.
 // A ray that runs along the face gives half to each side.
-VARD_FN Real share_below(Real distance, float steepness) {
-    return saturate(distance * steepness + 0.5f);
+VARD_FN Real share_below(Real distance, float steepness, int faces_further = 0) {
+    const Real share = distance * steepness + 0.5f;
+    return saturate(faces_further ? share + faces_further * steepness : share);
 }
 
 // A thin ray meets at most two cells across one track in a layer: `cell` and the next.

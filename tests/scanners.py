@@ -30,6 +30,7 @@ SCANNERS = {
         vg.FanBeam(ANGLES, columns=19, **{**FAN, "pixel_size": 2.3}),
         vg.Grid((40, 37), 0.5),
     ),
+    "fan-many": (vg.FanBeam(0.01 + np.arange(96) * 0.0655, columns=23, **FAN), vg.Grid((19, 18))),
     "curved": (vg.FanBeam(ANGLES, columns=19, center=10.4, curved=True, **FAN), SLICE),
     **{f"stack-{rows}": _stack(rows) for rows in (2, 3, 8, 21)},
     "fan-vectors": (

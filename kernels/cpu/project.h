@@ -2,9 +2,13 @@
 // Forward, a thread owns some rays; back, it owns a band of layers. So nothing is shared, and the
 // result does not depend on the number of threads.
 #pragma once
+#include <type_traits>
+
 #include "../launch.h"
 #include "../rays.h"
 #include "cells.h"
+#include "slivers.h"
+#include "stacks.h"
 #include "tiles.h"
 
 // SLICES is the slices in a cell for rays in a plane, and 0 for rays in space.
@@ -13,43 +17,59 @@ struct Loops {
     static constexpr int TRACKS = SLICES ? 1 : 2, CHANNELS = PAIR ? 2 : 1;
     static constexpr int CELL = (SLICES ? SLICES : 1) * CHANNELS;
     // The layers that neighbouring rays can share without leaving the first-level cache.
-    static constexpr int BAND = SLICES >= 8 ? 32 : SLICES == 4 ? 64 : SLICES == 1 ? 256 : 128;
+    static constexpr int BAND = SLICES >= 8   ? 32
+                                : SLICES == 4 ? 64
+                                : SLICES == 1 ? 256
+                                              : 16 * LANES;
     static constexpr int BATCH_VIEWS = 32;
-    typedef Cells<SLICES ? SLICES : 1, PAIR> Values;
+    static constexpr bool SLIVERS = SLICES == 1 && !WIDE;
+    typedef std::conditional_t<(SLICES > 1), StackCells<std::max(SLICES, 4), PAIR>, Cells<PAIR>>
+        Values;
+    static_assert(WIDE || SLIVERS || 2 * BAND / (SLICES ? 1 : LANES) <= Values::Queue::ROOM,
+                  "a thin ray fits its queue");
 
     const Projection p;
     const Tile tile;
     const int slice;
+    const bool sheared;  // rays are shared out among tiles by their slope, not only their axis
 
     const Ray<TRACKS>& ray(Index line) const { return ((const Ray<TRACKS>*)p.rays)[line]; }
     Index view_lines() const { return (Index)p.columns * (SLICES ? 1 : p.rows); }
     Index lines() const { return p.views * view_lines(); }
     Index pixel(Index line) const { return SLICES ? line * p.rows + slice : line; }
 
+    VARD_METHOD bool belongs(const Ray<TRACKS>& r) const {
+        return r.axis() == tile.axis &&
+               !(SLIVERS && sheared && best_shear(r.track[0]) != tile.shear);
+    }
+    // Offsets within a band are 32-bit.
+    int band() const {
+        int layers = BAND;
+        while (layers > LANES && (layers + LANES) * tile.layer_pitch >> 31) layers /= 2;
+        return layers;
+    }
+
     bool any_ray() const {
         for (Index line = 0; line < lines(); ++line)
-            if (ray(line).axis() == tile.axis && ray(line).stop()) return true;
+            if (belongs(ray(line)) && ray(line).stop()) return true;
         return false;
     }
 
-    // Calls apply(step) for layers [first, stop). Weights are queued and applied in a second loop:
-    // in one loop, the chain from position to load is too long for the processor to overlap.
+    // Calls apply(base, queued weights) for layers [first, stop). Weights are applied in a second
+    // loop: in one, the chain from position to load is too long for the processor to overlap.
     template <class Apply>
     VARD_METHOD void march(Index line, int first, int stop, Apply apply) const {
-        constexpr int QUEUE = 64;
-        static_assert(QUEUE >= BAND / LANES * TRACKS);
-        Step steps[QUEUE], *end = steps;
+        first = first / LANES * LANES;
+        float* base = tile.layer(first);
+        typename Values::Queue queue;
+        typename Values::Filling filling{queue};
         auto flush = [&] {
-            for (const Step* step = steps; step < end; ++step) apply(*step);
-            end = steps;
+            apply(base, filling);
+            filling.count = 0;
         };
-        auto emit = [&](float* base, Whole offset, Real lower, Real upper) {
-            if (WIDE && end == steps + QUEUE) flush();
-            end->base = base;
-            std::memcpy(end->offset, &offset, sizeof offset);
-            write(end->lower, lower);
-            write(end->upper, upper);
-            ++end;
+        auto emit = [&](Whole offset, Real lower, Real upper) {
+            if (WIDE && filling.full()) flush();
+            filling.push(offset, lower, upper);
         };
         const Ray<TRACKS> r = ray(line);
         const Beam beam = WIDE ? ((const Beam*)p.beams)[line] : Beam{};
@@ -57,17 +77,15 @@ struct Loops {
         const int pitch = SLICES ? CELL : (int)tile.pitch;
         const int window = cells_across(r, beam, TRACKS - 1),
                   outer_window = cells_across(r, beam, 0);
-        const Index advance = LANES * tile.layer_pitch;
-        const Whole lanes = lane_numbers() * (int)tile.layer_pitch;
+        const int advance = LANES * (int)tile.layer_pitch;
+        Whole lanes = lane_numbers() * (int)tile.layer_pitch;
         auto on_a = [&](Real cell) {
             return lanes + to_whole(lesser(greater(cell, -2.0f), end_a)) * pitch;
         };
         auto on_b = [&](Real cell) { return to_whole(lesser(greater(cell, -2.0f), end_b)) * CELL; };
 
-        first = first / LANES * LANES;
         Real layer = to_real(lane_numbers() + first);
-        float* base = tile.layer(first);
-        for (; first < stop; first += LANES, layer += (float)LANES, base += advance) {
+        for (; first < stop; first += LANES, layer += (float)LANES, lanes += advance) {
             if constexpr (WIDE) {
                 const Strip inner = strip(r, beam, TRACKS - 1, layer);
                 auto sweep = [&](Whole offset, Real scale) {
@@ -75,8 +93,8 @@ struct Loops {
                     for (int k = 0; k < window; k += 2, cell += 2.0f) {
                         Real middle = inner.below(cell + 0.5f);
                         Real after = k + 2 < window ? inner.below(cell + 1.5f) : splat(1.0f);
-                        emit(base, SLICES ? on_a(cell) : offset + on_b(cell),
-                             scale * (middle - before), scale * (after - middle));
+                        emit(SLICES ? on_a(cell) : offset + on_b(cell), scale * (middle - before),
+                             scale * (after - middle));
                         before = after;
                     }
                 };
@@ -90,17 +108,32 @@ struct Loops {
                 }
             } else if constexpr (SLICES) {
                 const Split a = split(r.track[0], r.steepness[0], layer);
-                emit(base, lanes + to_whole(a.cell) * CELL, a.lower_share, 1.0f - a.lower_share);
+                emit(lanes + to_whole(a.cell) * CELL, a.lower_share, 1.0f - a.lower_share);
             } else {
                 const Split a = split(r.track[0], r.steepness[0], layer);
                 const Split b = split(r.track[1], r.steepness[1], layer);
                 const Quarters q = quarters(r, a.lower_share, b.lower_share);
                 const Whole offset = on_a(a.cell) + on_b(b.cell);
-                emit(base, offset, q.share[0][0], q.share[0][1]);
-                emit(base + pitch, offset, q.share[1][0], q.share[1][1]);
+                emit(offset, q.share[0][0], q.share[0][1]);
+                emit(offset + pitch, q.share[1][0], q.share[1][1]);
             }
         }
         flush();
+    }
+
+    template <class Apply>
+    VARD_METHOD void slivers(Index line, int first, int stop, Apply apply) const {
+        first = first / LANES * LANES;
+        march_slivers<LANES * CHANNELS>(ray(line), tile.shear, tile.slivers(first),
+                                        LANES * tile.layer_pitch, first, stop, apply);
+    }
+
+    template <class Move>
+    void exchange(int first, int stop, Move move) const {
+        if constexpr (SLIVERS)
+            exchange_slivers<CHANNELS>(p, tile, first, stop, slice, move);
+        else
+            exchange_cells<SLICES, CHANNELS>(p, tile, first, stop, slice, move);
     }
 
     // Calls visit(line, first, stop) for the rays that cross the band of layers [low, high). The
@@ -110,7 +143,7 @@ struct Loops {
         const float middle = (float)(low / BAND * BAND + BAND / 2);
         auto crosses = [&](Index line) {
             const Ray<TRACKS>& r = ray(line);
-            return r.axis() == tile.axis && std::max(low, r.first()) < std::min(high, r.stop());
+            return belongs(r) && std::max(low, r.first()) < std::min(high, r.stop());
         };
         auto place = [&](Index line) {
             return ray(line).track[0].coarse_start + ray(line).track[0].coarse_slope * middle;
@@ -145,7 +178,17 @@ struct Loops {
         const Loops self = *this;
         self.crossing(begin, end, low, high, [&](Index line, int first, int stop) {
             Values values;
-            self.march(line, first, stop, [&](const Step& step) { values.collect(step); });
+            if constexpr (SLIVERS) {
+                Real mean[2] = {}, squares[2] = {};
+                self.slivers(line, first, stop, [&](int k, const float* sliver, Real share) {
+                    mean[k % 2] += share * read<Real>(sliver);
+                    if (PAIR) squares[k % 2] += square(share) * read<Real>(sliver + LANES);
+                });
+                values = {mean[0] + mean[1], squares[0] + squares[1]};
+            } else {
+                self.march(line, first, stop,
+                           [&](float* base, auto& q) { values.collect(base, q); });
+            }
             values.add_to(self.p, self.pixel(line), self.p.nz - self.slice, self.ray(line).length);
         });
     }
@@ -156,7 +199,16 @@ struct Loops {
         self.crossing(begin, end, low, high, [&](Index line, int first, int stop) {
             Values values;
             values.load(self.p, self.pixel(line), self.p.nz - self.slice, self.ray(line).length);
-            self.march(line, first, stop, [&](const Step& step) { values.spread(step); });
+            if constexpr (SLIVERS) {
+                self.slivers(line, first, stop, [&](int, float* sliver, Real share) {
+                    write(sliver, read<Real>(sliver) + share * values.mean);
+                    float* squares = sliver + LANES;
+                    if (PAIR) write(squares, read<Real>(squares) + square(share) * values.squares);
+                });
+            } else {
+                self.march(line, first, stop,
+                           [&](float* base, auto& q) { values.spread(base, q); });
+            }
         });
     }
 
@@ -173,19 +225,18 @@ struct Loops {
 #pragma omp for schedule(static)
             for (int low = 0; low < layers; low += LANES) {
                 tile.clear(low, low + LANES);
-                exchange<SLICES, CHANNELS>(p, tile, low, low + LANES, slice,
-                                           [](float& cell, float& voxel) { cell = voxel; });
+                exchange(low, low + LANES, [](float& cell, float& voxel) { cell = voxel; });
             }
 #pragma omp for schedule(dynamic) nowait
             for (Index begin = 0; begin < lines(); begin += batch)
-                for (int low = 0; low < layers; low += BAND)
-                    collect(begin, begin + batch, low, low + BAND);
+                for (int low = 0; low < layers; low += band())
+                    collect(begin, begin + batch, low, low + band());
         }
     }
 
     void back() const {
         const int layers = tile.padded_layers(), threads = omp_get_max_threads();
-        int depth = BAND;  // of a band; thinner ones share out evenly
+        int depth = band();  // of a band; thinner ones share out evenly
         while (depth > LANES && layers < 4 * threads * depth && layers % (threads * depth))
             depth /= 2;
         const Index batch = BATCH_VIEWS * view_lines();
@@ -200,9 +251,7 @@ struct Loops {
                     if (begin == 0) tile.clear(low, high);
                     spread(begin, begin + batch, low, high);
                     if (begin + batch >= lines())
-                        exchange<SLICES, CHANNELS>(
-                            p, tile, low, high, slice,
-                            [](float& cell, float& voxel) { voxel += cell; });
+                        exchange(low, high, [](float& cell, float& voxel) { voxel += cell; });
                 }
             }
         }
@@ -214,14 +263,14 @@ static int tile_slices(int left) { return left > 12 ? 16 : left > 4 ? 8 : left >
 
 template <int SLICES, bool WIDE, bool PAIR>
 static void project_tile(const Projection& p, float* scratch, int slice, bool back) {
+    // Three times the tiles to fill pays only when many rays cross each voxel.
+    const bool sheared = SLICES == 1 && !WIDE && (Index)p.views * p.columns > 50 * (p.nx + p.ny);
     for (int axis = 0; axis < (SLICES ? 2 : 3); ++axis) {
-        const Loops<SLICES, WIDE, PAIR> loops{p, Tile(p, scratch, axis, SLICES, PAIR ? 2 : 1),
-                                              slice};
-        if (!loops.any_ray()) continue;
-        if (back)
-            loops.back();
-        else
-            loops.forward();
+        Tile tile(p, scratch, axis, SLICES, PAIR ? 2 : 1);
+        for (tile.shear = -sheared; tile.shear <= sheared; ++tile.shear) {
+            const Loops<SLICES, WIDE, PAIR> loops{p, tile, slice, sheared};
+            if (loops.any_ray()) back ? loops.back() : loops.forward();
+        }
     }
 }
 

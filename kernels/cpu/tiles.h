@@ -6,12 +6,13 @@
 #include "../rays.h"
 
 // Indices are clamped into a narrow border. A thin ray in a plane needs no clamp: it overruns the
-// grid by less than LANES layers, and so stays within the wide one.
-constexpr int NARROW_BORDER = 2, WIDE_BORDER = LANES + 2;
+// grid by less than LANES layers, a shear moves it as far again, and it stays within the wide one.
+constexpr int NARROW_BORDER = 2, WIDE_BORDER = 2 * LANES + 4;
 
 struct Tile {
     float* data;
     int axis, layers, extent[2], cell_floats, slices, border;
+    int shear = 0;             // of slivers.h
     Index pitch, layer_pitch;  // in floats: across track 0, and between layers
 
     // `slices` is 0 when rays cross the slices; otherwise a cell holds that many of each channel.
@@ -29,6 +30,7 @@ struct Tile {
     Index floats() const { return padded_layers() * layer_pitch; }
     Index origin() const { return border * pitch + (slices ? 0 : border * cell_floats); }
     float* layer(int index) const { return data + index * layer_pitch + origin(); }
+    float* slivers(int first) const { return data + first * layer_pitch + LANES * origin(); }
     void clear(int first, int stop) const {
         std::memset(data + first * layer_pitch, 0, sizeof(float) * (stop - first) * layer_pitch);
     }
@@ -37,8 +39,8 @@ struct Tile {
 // Calls move(tile value, volume value) for the supported voxels of layers [first, stop). A tile of
 // slices covers z from `slice`.
 template <int SLICES, int CHANNELS, class Move>
-static void exchange(const Projection& p, const Tile& tile, int first, int stop, int slice,
-                     Move move) {
+static void exchange_cells(const Projection& p, const Tile& tile, int first, int stop, int slice,
+                           Move move) {
     stop = std::min(stop, tile.layers);
     const int axis = tile.axis;
     const Index step_y = axis == 0 ? tile.layer_pitch : tile.pitch;
@@ -64,6 +66,31 @@ static void exchange(const Projection& p, const Tile& tile, int first, int stop,
                     for (int z = z0; z < z1; ++z) move(cell[z * layer_pitch], voxels[z]);
                 else
                     for (int z = 0; z < z1; ++z) move(cell[z * CHANNELS], voxels[z]);
+            }
+        }
+    }
+}
+
+// The same for the tile of slivers.h: (LANES layers, cell, channel, layer within them).
+template <int CHANNELS, class Move>
+static void exchange_slivers(const Projection& p, const Tile& tile, int first, int stop, int slice,
+                             Move move) {
+    constexpr int FLOATS = CHANNELS * LANES;
+    const Index nz = p.nz, along = 1 - tile.shear * FLOATS;  // from one layer to the next
+    for (stop = std::min(stop, tile.layers); first < stop; first += LANES) {
+        const int last = std::min(first + LANES, stop);
+        for (int y = tile.axis ? 0 : first; y < (tile.axis ? p.ny : last); ++y) {
+            const int x0 = p.support[2 * y], x1 = p.support[2 * y + 1];
+            for (int channel = 0; channel < CHANNELS; ++channel) {
+                float* __restrict line =
+                    (channel ? p.square : p.mean) + (Index)y * p.nx * nz + slice;
+                float* __restrict cells = tile.slivers(first) + channel * LANES;
+                if (tile.axis == 0)
+                    for (int x = x0; x < x1; ++x)
+                        move(cells[x * FLOATS + (y - first) * along], line[x * nz]);
+                else
+                    for (int x = std::max(x0, first); x < std::min(x1, last); ++x)
+                        move(cells[y * FLOATS + (x - first) * along], line[x * nz]);
             }
         }
     }
