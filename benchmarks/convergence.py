@@ -1,4 +1,4 @@
-"""On the paper's experiment: the fast solver against 2000 of the paper's iterations; the defaults."""
+"""On the paper's experiment: the fast solver against the paper's, and the defaults."""
 
 import functools
 

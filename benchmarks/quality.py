@@ -35,13 +35,13 @@ def best_on_lattice(error: Callable[..., float], start: tuple[int, ...], reach: 
 
 
 def make_case(
-    kind: str, views: int, photons: float, side: int, seed: int
+    kind: str, views: int, photons: float, side: int, seed: int, noise_seed: int
 ) -> tuple[vg.Scan, vg.Grid, Any]:
     geometry = vg.ParallelBeam(np.arange(views) * np.pi / views, columns=side)
     fine = vg.Grid((FINER * side,) * 2, 1 / FINER)
     truth = 5 / side * vg.phantom(fine, kind, seed=seed)
     scan = vg.simulate(
-        truth, geometry, fine, photons=photons, subrays=FINER, seed=seed, device="cpu"
+        truth, geometry, fine, photons=photons, subrays=FINER, seed=noise_seed, device="cpu"
     )
     return scan, vg.Grid((side, side)), binned(truth, FINER)
 
@@ -161,7 +161,7 @@ def main() -> None:
     wanted = list(itertools.product((1e3, 1e5, 1e2, 1e4), (48, 192), KINDS))
     cases = {}
     for photons, views, kind in wanted[:1] if options.quick else wanted:
-        case = make_case(kind, views, photons, side, options.seed)
+        case = make_case(kind, views, photons, side, options.seed, options.seed)
         name = f"{kind}, {views}, 1e{np.log10(photons):.0f}"
         cases[KINDS.index(kind), views, photons, name] = {
             **kept.get(f"{name}: others", functools.partial(others, case, options.device, reach)),

@@ -16,8 +16,8 @@
 #include "cpu/launch.h"
 #else
 #define VARD_BLOCK 128
-// Asking for only six blocks a processor keeps ptxas from spilling to fit more.
-#define VARD_ENTRY extern "C" __global__ __launch_bounds__(VARD_BLOCK, 6) void
+// Asking for only three blocks a processor keeps ptxas from spilling to fit more.
+#define VARD_ENTRY extern "C" __global__ __launch_bounds__(VARD_BLOCK, 3) void
 VARD_FN Index thread_index() { return (Index)blockIdx.x * blockDim.x + threadIdx.x; }
 
 template <int SUMS, class Kernel>

@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -68,7 +69,7 @@ def check(output, tall):
 def test_slabs_agree_with_the_whole_and_have_no_seams(tmp_path):
     scan, grid, _ = small_scan(side=32, views=48, rows=44)
     scan.save(tmp_path / "scan.h5")
-    run(tmp_path / "scan.h5", tmp_path / "out.h5", grid=grid, memory="8MB")
+    run(tmp_path / "scan.h5", tmp_path / "out.h5", grid=grid, memory="7MB")
     whole, cut = vg.reconstruct(scan, grid, device="cpu"), vg.load_result(tmp_path / "out.h5")
     assert len(cut.estimates["slabs"]) > 3
     assert cut.settings["strength"] == whole.settings["strength"]
@@ -295,3 +296,27 @@ def test_dask_is_not_needed_without_workers(tmp_path, monkeypatch):
     assert run(tmp_path / "scan.h5", tmp_path / "results") == ["done"]
     with pytest.raises(vg.InputError, match=r"\[dask\]"):
         run(tmp_path / "scan.h5", tmp_path / "other", workers=2)
+
+
+def test_memory_stays_flat_and_under_the_cap_for_fifty_slabs(tmp_path):
+    path = write_exchange(tmp_path / "scan.h5", record(side=80, rows=420, views=64))
+    script = f"""
+import psutil, vardgpu as vg
+from common import peak_memory
+from vardgpu._batch import tasks
+
+options = dict(device="cpu", strength=2, max_passes=3)
+vg.reconstruct_files("{path}", "{tmp_path}/first.h5", rows="0:1", **options)  # loads the libraries
+write, resident = tasks.write_result, []
+rss = lambda: psutil.Process().memory_info().rss
+tasks.write_result = lambda *a, **k: write(*a, **k) or resident.append(rss())
+options["memory"] = "22MB"
+peak = peak_memory(lambda: vg.reconstruct_files("{path}", "{tmp_path}/out.h5", **options))
+print(len(resident), peak, max(resident[-10:]) - max(resident[:10]))
+"""
+    benchmarks = Path(__file__).parents[1] / "benchmarks"
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=benchmarks)
+    slabs, peak, growth = map(int, printed.split())
+    assert slabs >= 50
+    assert peak < 22e6
+    assert growth < 2e6

@@ -54,7 +54,17 @@ def test_the_papers_tables_are_filled_and_kept(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    ["projectors", "solver", "convergence", "cone", "memory", "limits", "cuda_report", "quality"],
+    [
+        "projectors",
+        "solver",
+        "convergence",
+        "cone",
+        "memory",
+        "limits",
+        "cuda_report",
+        "quality",
+        "regions",
+    ],
 )
 def test_a_benchmark_prints_its_table(name, tmp_path):
     assert "| --- |" in quick(name, tmp_path)

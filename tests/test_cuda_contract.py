@@ -134,7 +134,7 @@ def parameter_names(function):
     except ValueError:  # compiled: the signature is the docstring's first line
         listed = re.match(r"[\w.]+\((.*)\)", function.__doc__.strip().splitlines()[0])[1]
         return [
-            part.split("=")[0].split(":")[0].split()[-1]
+            part.split("=")[0].split(":")[0].split()[-1].lstrip("*")
             for part in listed.split(",")
             if part.strip(" *") not in ("", "self")
         ]

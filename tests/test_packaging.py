@@ -55,7 +55,7 @@ def test_an_installed_copy_runs_outside_the_checkout(route, tmp_path):
         "cwd": tmp_path,
         "env": {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, paths))},
     }
-    script = "from vardgpu._backends import sources as s; print(s.native_path('kernels'), len(s.kernels()))"
+    script = "from vardgpu._backends import sources as s; s.kernels(); print(s.native_path('.'))"
     assert run(sys.executable, "-S", "-c", script, **options).startswith(str(tmp_path / "site"))
     data = os.environ.get("VARDGPU_TEST_DATA")
     scan = (

@@ -107,6 +107,13 @@ def test_flats_before_and_after_are_blended(tmp_path):
     assert np.abs((lines_of(scan) - frames.lines).mean(axis=(1, 2))).max() < 0.006
 
 
+@pytest.mark.parametrize("later", [0.9, 0.86, 0.0])
+def test_flats_of_two_levels_in_one_stack_leave_no_pattern(later, load):
+    flats = FRAMES.flats.astype(np.float32)
+    flats[5:] = (flats[5:] - DARK) * later + DARK
+    assert excess(load(datasets={"data_white": flats}, rings=False)).std() < 1.25
+
+
 def test_a_wide_object_is_not_taken_for_air(load):
     frames = record(
         vg.ParallelBeam(np.linspace(0, np.pi, 60, endpoint=False), columns=48, rows=2), side=90

@@ -251,7 +251,8 @@ class MeasuredScan(Prepared):
         for _, frames in self._raw.flats:
             readings = frames.read(rows)
             readings[readings >= _full_scale(frames.dtype)] = np.nan
-            means.append(references.robust_mean(readings - dark, found.dark_variance, found.gain))
+            readings = references.levelled(readings - dark)
+            means.append(references.robust_mean(readings, found.dark_variance, found.gain))
         flats = np.array(means)
         alive = (flats > 2 * np.sqrt(found.dark_variance)).all(axis=0)
         scale = np.float32(self._raw.flat_scale / found.gain)

@@ -29,6 +29,23 @@ def robust_mean(frames: Host, variance: Host | float | None = None, gain: float 
         return (np.sum(frames, axis=0, where=kept) / kept.sum(axis=0)).astype(np.float32)
 
 
+def levelled(flats: Host) -> Host:
+    """Each row of each frame scaled to the frames' mean level; NaN for a frame that is blank there.
+
+    Then a beam that changed between frames is not taken for bright spots.
+    """
+    finite = np.isfinite(flats).all(axis=0)
+    usual = np.where(finite, np.median(flats, axis=0), 0).clip(0)
+    totals = np.sum(
+        np.minimum(flats, 2 * usual + usual.mean(axis=1, keepdims=True)), axis=2, where=finite
+    )
+    lit = (totals > 0.5 * np.median(totals, axis=0)) & (totals > 0)
+    level = np.sum(totals, axis=0, where=lit) / np.maximum(lit.sum(axis=0), 1)
+    return flats * np.where(lit, level / np.where(lit, totals, 1), np.nan)[..., None].astype(
+        np.float32
+    )
+
+
 def frame_variance(frames: Host) -> float:
     """A pixel's variance from frame to frame; two of three frames suffice to be good."""
     if len(frames) < 2:
@@ -68,7 +85,9 @@ def air_levels(counts: Host, flat: Host) -> Host | None:
         # An object wider than the detector grows thicker inward; air does not.
         rise = typical[bands[1]] - edge
         flat_enough = rise < 0.008 * abs(edge) + 3 * noise / np.sqrt(views) + 0.001
-        if edge < -np.log(DIMMEST_AIR) and (flat_enough or edge < 0.01):
+        # Nor does air change as the object turns.
+        steady = edge < 0.05 or _scatter(lines[:, bands[0]]) < 0.03 + 3 * noise
+        if edge < -np.log(DIMMEST_AIR) and steady and (flat_enough or edge < 0.01):
             brightest = bands[typical[bands].argmin()]
             clear = typical[brightest] < edge - 0.02 - 5 * noise / np.sqrt(views)
             sides.append(lines[:, brightest if clear else bands[0]])
@@ -78,6 +97,12 @@ def air_levels(counts: Host, flat: Host) -> Host | None:
     return np.exp(
         -_beam_history(np.where(agree, np.mean(sides, axis=0), np.min(sides, axis=0)), noise)
     )
+
+
+def _scatter(values: Host) -> float:
+    """The interquartile range about a straight line."""
+    time = np.linspace(-1, 1, len(values))
+    return float(np.ptp(np.quantile(values - time * (time @ values) / (time @ time), [0.25, 0.75])))
 
 
 def _beam_history(lines: Host, noise: float) -> Host:

@@ -135,10 +135,9 @@ class FastSolver:
             return True
         self._undo()
         self.converged = rise < ROUNDING * after.scale or self.pace.damping > 1e3
-        if not self.converged and problem.ledger.left() >= 3:
+        problem.stale = True
+        if problem.ledger.left() >= 1:
             self.start()
-        else:
-            problem.stale = True
         return False
 
     def tolerance(self) -> float:
