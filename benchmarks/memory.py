@@ -81,10 +81,10 @@ def main() -> None:
         )
     )
 
-    rows, views, cap = (40, 64, 20_000_000) if quick else (2560, 512, 24_000_000)
-    stack = vg.ParallelBeam(np.linspace(0, np.pi, views, endpoint=False), columns=48, rows=rows)
-    found = [capped("parallel, in slabs", stack, vg.Grid((rows, 48, 48)), cap, {})]
-    side, views = (16, 64) if quick else (48, 6800)
+    rows, views, cap = (40, 64, 20_000_000) if quick else (2600, 512, 16_000_000)
+    stack = vg.ParallelBeam(np.linspace(0, np.pi, views, endpoint=False), columns=32, rows=rows)
+    found = [capped("parallel, in slabs", stack, vg.Grid((rows, 32, 32)), cap, {})]
+    side, views = (16, 64) if quick else (32, 10_000)
     lengths = {"pixel_size": 1.0, "source_distance": 200.0, "detector_distance": 200.0}
     cone = vg.ConeBeam(
         np.linspace(0, 2 * np.pi, views, endpoint=False), rows=2 * side, columns=2 * side, **lengths

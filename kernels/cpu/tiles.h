@@ -77,20 +77,31 @@ static void exchange_slivers(const Projection& p, const Tile& tile, int first, i
                              Move move) {
     constexpr int FLOATS = CHANNELS * LANES;
     const Index nz = p.nz, along = 1 - tile.shear * FLOATS;  // from one layer to the next
-    for (stop = std::min(stop, tile.layers); first < stop; first += LANES) {
-        const int last = std::min(first + LANES, stop);
-        for (int y = tile.axis ? 0 : first; y < (tile.axis ? p.ny : last); ++y) {
-            const int x0 = p.support[2 * y], x1 = p.support[2 * y + 1];
+    const Index step_y = p.nx * nz, step = tile.axis ? nz : step_y,
+                step_across = tile.axis ? step_y : nz;
+    auto supported = [&](int layer, int cell) {
+        const int y = tile.axis ? cell : layer, x = tile.axis ? layer : cell;
+        return layer < tile.layers && x >= p.support[2 * y] && x < p.support[2 * y + 1];
+    };
+    for (; first < std::min(stop, tile.layers); first += LANES) {
+        for (int cell = 0; cell < tile.extent[0]; ++cell) {
+            // The support is convex, so it holds all of a sliver whose two ends it holds, and none
+            // of one whose layer nearest the middle it lacks.
+            const bool whole = supported(first, cell) && supported(first + LANES - 1, cell);
             for (int channel = 0; channel < CHANNELS; ++channel) {
-                float* __restrict line =
-                    (channel ? p.square : p.mean) + (Index)y * p.nx * nz + slice;
-                float* __restrict cells = tile.slivers(first) + channel * LANES;
-                if (tile.axis == 0)
-                    for (int x = x0; x < x1; ++x)
-                        move(cells[x * FLOATS + (y - first) * along], line[x * nz]);
-                else
-                    for (int x = std::max(x0, first); x < std::min(x1, last); ++x)
-                        move(cells[y * FLOATS + (x - first) * along], line[x * nz]);
+                float* __restrict voxels =
+                    (channel ? p.square : p.mean) + first * step + cell * step_across + slice;
+                float* __restrict cells = tile.slivers(first) + cell * FLOATS + channel * LANES;
+                __builtin_prefetch(voxels + 8 * step_across);
+                if (whole && along == 1 && step == 1)
+                    for (int k = 0; k < LANES; ++k) move(cells[k], voxels[k]);
+                else if (whole && along == 1)
+                    for (int k = 0; k < LANES; ++k) move(cells[k], voxels[k * step]);
+                else if (whole)
+                    for (int k = 0; k < LANES; ++k) move(cells[k * along], voxels[k * step]);
+                else if (supported(std::clamp(tile.layers / 2, first, first + LANES - 1), cell))
+                    for (int k = 0; k < LANES; ++k)
+                        if (supported(first + k, cell)) move(cells[k * along], voxels[k * step]);
             }
         }
     }
