@@ -171,7 +171,7 @@ class _Runner:
                 prior._groups,
             ):
                 digest.update(part.tobytes())
-        return {"path": str(order.path.name), "fingerprint": digest.hexdigest()[:20]}
+        return {"name": order.path.name, "fingerprint": digest.hexdigest()[:20]}
 
     def _is_current(self, output: Path, fingerprint: str) -> bool:
         if not output.exists():

@@ -10,8 +10,9 @@ from .._backends.cpu import free_host_memory
 from .._errors import InputError, TooLargeError, size_text, warn
 from .._scan import Scan
 from .._types import PathLike
+from .calibration import SAMPLE_ROWS, measure
 from .hdf5 import Files
-from .measured import SAMPLE_ROWS, Calibration, MeasuredScan
+from .measured import Calibration, MeasuredScan
 from .options import LoadOptions, load_options
 from .prepared import Prepared, StoredScan
 from .readers import is_tiff, read_raw
@@ -69,7 +70,7 @@ def calibrate(prepared: Prepared, known: Calibration | None = None) -> Calibrati
         raise TooLargeError(
             f"Even a few rows of this scan need {size_text(needed)}. Select fewer `views`."
         )
-    prepared.use(known or prepared.calibrate())
+    prepared.use(known or measure(prepared))
     return prepared.calibration
 
 
