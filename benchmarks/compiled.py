@@ -76,6 +76,11 @@ def loops(cubin: bytes) -> dict[str, list[list[str]]]:
             (int(at, 16), op, rest)
             for at, op, rest in re.findall(r"/\*(\w{4})\*/\s+(?:@!?\w+ )?([\w.]+)(.*?);", text)
         ]
+        # The compiler can write a loop's exit as a call that skips its closing branch.
+        lines = [
+            (at, "BRA" if op.startswith("CALL") and rest.strip() == hex(at + 32) else op, rest)
+            for at, op, rest in lines
+        ]
         jumps = [
             (int(to[0], 16), at)
             for at, op, rest in lines

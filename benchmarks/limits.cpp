@@ -18,9 +18,11 @@ extern "C" double flops() {
             Vector sums[CHAINS];
             for (int k = 0; k < CHAINS; ++k) sums[k] = factor + (float)k;
             for (int step = 0; step < STEPS; ++step)
-                for (Vector& sum : sums) sum = sum * factor + factor;
-            for (const Vector& sum : sums)
-                for (int lane = 0; lane < 8; ++lane) seed = sum[lane];
+#pragma GCC unroll 12
+                for (int k = 0; k < CHAINS; ++k) {
+                    sums[k] = sums[k] * factor + factor;
+                    asm volatile("" : "+x"(sums[k]));  // or the compiler drops unused chains
+                }
         }
         best = std::max(best, 16.0 * CHAINS * STEPS * omp_get_max_threads() / (omp_get_wtime() - start));
     }

@@ -1,7 +1,7 @@
 """Error and coverage on objects four times finer than the grid, beside FBP, MAP and svMBIR.
 
 The peers' best settings are found with the truth in hand; ours are not. Our constants were chosen
-on the objects of seed 0, so the default seed here is another.
+on the objects of seeds 0 and 1, so the default seed here is another.
 """
 
 import functools
@@ -20,8 +20,10 @@ STRENGTHS = (1, 1.4, 2, 2.8, 4, 5.6, 8, 11, 16, 22)
 FINER = 4
 
 
-def best_on_lattice(error: Callable[..., float], start: tuple[int, ...], reach: int) -> float:
-    """Steps along each axis from `start` for as long as the error falls."""
+def best_on_lattice(
+    error: Callable[..., float], start: tuple[int, ...], reach: int
+) -> tuple[float, tuple[int, ...]]:
+    """Steps along each axis from `start` for as long as the error falls; returns it and where."""
     error = functools.cache(error)
     here = start
     for _ in range(2):
@@ -31,7 +33,7 @@ def best_on_lattice(error: Callable[..., float], start: tuple[int, ...], reach: 
                 if error(*there) > 0.998 * error(*here):
                     break
                 here = there
-    return error(*here)
+    return error(*here), here
 
 
 def make_case(
@@ -84,14 +86,15 @@ def others(case: tuple[vg.Scan, vg.Grid, Any], device: str, reach: int) -> dict[
         image = svmbir_reconstruction(scan, finer if factor == 2 else grid, **settings)
         return nrmse(binned(image, factor), truth)
 
+    svmbir_best, setting = best_on_lattice(functools.partial(svmbir, 1), (0, 0), reach)
     return {
         "fbp": min(
             nrmse(run(method="fbp", filter=f).mean, truth) for f in ("ramp", "cosine", "hann")
         ),
-        "map": best_on_lattice(penalised, (0, 0), min(reach, 4)),
+        "map": best_on_lattice(penalised, (0, 0), min(reach, 4))[0],
         "svmbir": svmbir(1, 0, 0),
-        "svmbir_best": best_on_lattice(functools.partial(svmbir, 1), (0, 0), reach),
-        "svmbir_finer": best_on_lattice(functools.partial(svmbir, 2), (0, 0), reach),
+        "svmbir_best": svmbir_best,
+        "svmbir_finer": best_on_lattice(functools.partial(svmbir, 2), setting, reach)[0],
     }
 
 
@@ -154,7 +157,7 @@ def report(cases: dict[str, dict[str, Any]]) -> str:
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=2)
     options = parser.parse_args()
     kept = Cells(options.output, f"quality-{options.seed}", options.quick)
     side, reach = (32, 1) if options.quick else (128, 6)

@@ -123,10 +123,11 @@ def test_rays_that_graze_or_miss_and_a_detector_on_the_axis(device):
 @pytest.mark.parametrize("center_shift", [0, 0.37, 28, -28])
 @pytest.mark.parametrize(("columns", "side"), [(100, 32), (100, 33), (101, 32), (101, 33)])
 def test_a_point_lands_where_the_formula_says(columns, side, center_shift):
-    # Along a grid axis a ray cannot tell where in a voxel it is, so a fraction needs a slant.
-    angles = np.arange(12) * np.pi / 6 + 0.2 * bool(center_shift % 1)
+    angles = np.arange(12) * np.pi / 6
     center = (columns - 1) / 2 + center_shift
-    grid = vg.Grid((side, side))
+    # A ray cannot tell where in a voxel it is, so a fraction of a column needs finer voxels.
+    finer = 50 if center_shift % 1 else 1
+    grid = vg.Grid((finer * side, finer * side), 1 / finer)
     y, x = grid.coordinates()
     spot = np.exp(-((x - 6.5) ** 2 + (y - 4) ** 2) / 6)
     rays = vg.Projector(

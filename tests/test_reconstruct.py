@@ -312,7 +312,7 @@ def test_max_passes_is_kept(limit):
 
 def test_oversampling_helps_on_a_finer_object_and_std_covers_the_error():
     scan, truth = fine_scan(
-        vg.ParallelBeam(np.linspace(0, np.pi, 48, endpoint=False), columns=64), 64, "textured"
+        vg.ParallelBeam(np.linspace(0, np.pi, 48, endpoint=False), columns=128), 128, "textured"
     )
     plain, finer = solve(scan), solve(scan, oversample=2)
     assert relative_error(finer.mean, truth) < 0.8 * relative_error(plain.mean, truth)

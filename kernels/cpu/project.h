@@ -17,10 +17,7 @@ struct Loops {
     static constexpr int TRACKS = SLICES ? 1 : 2, CHANNELS = PAIR ? 2 : 1;
     static constexpr int CELL = (SLICES ? SLICES : 1) * CHANNELS;
     // The layers that neighbouring rays can share without leaving the first-level cache.
-    static constexpr int BAND = SLICES >= 8   ? 32
-                                : SLICES == 4 ? 64
-                                : SLICES == 1 ? 256
-                                              : 16 * LANES;
+    static constexpr int BAND = SLICES == 1 ? 256 : SLICES == 4 ? 64 : 32;
     static constexpr int BATCH_VIEWS = 32;
     static constexpr bool SLIVERS = SLICES == 1 && !WIDE;
     typedef std::conditional_t<(SLICES > 1), StackCells<std::max(SLICES, 4), PAIR>, Cells<PAIR>>
@@ -49,10 +46,16 @@ struct Loops {
         return layers;
     }
 
-    bool any_ray() const {
-        for (Index line = 0; line < lines(); ++line)
-            if (belongs(ray(line)) && ray(line).stop()) return true;
-        return false;
+    // A bit for each tile that some ray belongs to.
+    static int tile_bit(int axis, int shear) { return 1 << (3 * axis + shear + 1); }
+    int tiles_needed() const {
+        int bits = 0;
+#pragma omp parallel for schedule(static) reduction(| : bits) if (lines() > 4096)
+        for (Index line = 0; line < lines(); ++line) {
+            const Ray<TRACKS>& r = ray(line);
+            if (r.stop()) bits |= tile_bit(r.axis(), sheared ? best_shear(r.track[0]) : 0);
+        }
+        return bits;
     }
 
     // Calls apply(base, queued weights) for layers [first, stop). Weights are applied in a second
@@ -265,11 +268,14 @@ template <int SLICES, bool WIDE, bool PAIR>
 static void project_tile(const Projection& p, float* scratch, int slice, bool back) {
     // Three times the tiles to fill pays only when many rays cross each voxel.
     const bool sheared = SLICES == 1 && !WIDE && (Index)p.views * p.columns > 50 * (p.nx + p.ny);
+    typedef Loops<SLICES, WIDE, PAIR> Tiled;
+    auto tile_for = [&](int axis) { return Tile(p, scratch, axis, SLICES, PAIR ? 2 : 1); };
+    const int needed = Tiled{p, tile_for(0), slice, sheared}.tiles_needed();
     for (int axis = 0; axis < (SLICES ? 2 : 3); ++axis) {
-        Tile tile(p, scratch, axis, SLICES, PAIR ? 2 : 1);
+        Tile tile = tile_for(axis);
         for (tile.shear = -sheared; tile.shear <= sheared; ++tile.shear) {
-            const Loops<SLICES, WIDE, PAIR> loops{p, tile, slice, sheared};
-            if (loops.any_ray()) back ? loops.back() : loops.forward();
+            const Tiled loops{p, tile, slice, sheared};
+            if (needed & Tiled::tile_bit(axis, tile.shear)) back ? loops.back() : loops.forward();
         }
     }
 }

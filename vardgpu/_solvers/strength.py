@@ -4,7 +4,8 @@ import math
 
 from .fast import FastSolver
 
-LADDER = (2.0, 2.8, 4.0, 6.3, 10.0, 16.0)
+LADDER = (1.4, 2.0, 2.8, 4.0, 6.3, 10.0, 16.0)
+USUAL = 2.0  # the first rung when rays outnumber voxels, and the choice with no search
 FEWEST_VIEWS = 8
 # A rung is scored once an epoch moves the mean by less than this many stopping tolerances.
 SETTLED, MOST_EPOCHS = 30.0, 12
@@ -18,12 +19,14 @@ def choose_strength(solver: FastSolver) -> dict[float, float]:
     climbs, since what a strong prior has smoothed away does not all come back under a weaker one.
     """
     problem = solver.problem
-    problem.strength = LADDER[0]
+    problem.strength = USUAL
     rung_passes = 1 + solver.passes_per_epoch
     if len(problem.views) < FEWEST_VIEWS or problem.ledger.left() < 7 * rung_passes:
         solver.warm_up()
         return {}
     everything = problem.views
+    scarce = problem.data.survey.rays < problem.projector.supported
+    problem.strength = best = LADDER[0] if scarce else USUAL
     problem.views, held_out = problem.data.split()
     rays_per_view = max(problem.data.survey.rays, 1) / len(everything)
     solver.warm_up()
@@ -46,11 +49,12 @@ def choose_strength(solver: FastSolver) -> dict[float, float]:
         problem.spend(held_out, 0.5)
         return total / (rays_per_view * len(held_out))
 
-    scores = {LADDER[0]: score(LADDER[0])}
+    scores = {best: score(best)}
     # Misfit beyond Poisson noise repeats from view to view, so held-out views reward fitting it.
     # It is noise all the same, and the climb starts that many times higher.
-    excess = max(solver.evaluation.chi_square / (rays_per_view * len(problem.views)), 1)
-    best = min(LADDER, key=lambda strength: abs(math.log(strength / (LADDER[0] * excess))))
+    excess = solver.evaluation.chi_square / (rays_per_view * len(problem.views))
+    if excess > 1.2:
+        best = min(LADDER, key=lambda strength: abs(math.log(strength / (USUAL * excess))))
     for strength in LADDER[LADDER.index(best) :]:
         if strength not in scores and affordable():
             scores[strength] = score(strength)
