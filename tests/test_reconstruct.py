@@ -289,6 +289,15 @@ def test_fbp_filters_trade_noise_for_blur():
     assert roughness == sorted(roughness, reverse=True)
 
 
+def test_fbp_on_a_coarse_grid_is_no_noisier_for_finer_pixels():
+    grid, angles, noise = vg.Grid((32, 32)), np.arange(64) * np.pi / 64, []
+    for finer in (1, 4):
+        geometry = vg.ParallelBeam(angles, columns=32 * finer, pixel_size=1 / finer)
+        scan = vg.simulate(np.zeros(grid.shape), geometry, grid, photons=1e4 / finer, device="cpu")
+        noise.append(solve(scan, grid, method="fbp", filter="hann").mean[8:24, 8:24].std())
+    assert noise[1] == pytest.approx(noise[0], rel=0.3)
+
+
 def test_callback_progress_and_repeatability(capsys):
     scan, grid, _ = small_scan()
     seen = []

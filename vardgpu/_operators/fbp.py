@@ -36,7 +36,10 @@ def filtered_back_projection(
         int(np.clip(1.5 * (grid._radius - field_radii(geometry)[0]) / pixel, 0, 2 * columns)) + 2
     )
     width = columns + 2 * margin
-    taps, tails = map(backend.upload, _filter(geometry, window, margin, truncated))
+    # Detail that a much coarser grid cannot hold would come back as noise and streaks.
+    coarser = min(grid._sides[1:]) / pixel
+    cutoff = 1 / coarser if coarser > 1.25 else 1
+    taps, tails = map(backend.upload, _filter(geometry, window, cutoff, margin, truncated))
     by_view, by_row = backend.upload(_view_weights(geometry)), backend.upload(_slant(geometry))
     maps = backend.upload(cameras(geometry, grid))
 
@@ -97,13 +100,16 @@ def _check_circular(geometry: Geometry) -> None:
         )
 
 
-def _filter(geometry: Geometry, window: str, margin: int, truncated: bool) -> tuple[Host, Host]:
-    """The `taps` and `tails` of kernels/fbp.cu."""
+def _filter(
+    geometry: Geometry, window: str, cutoff: float, margin: int, truncated: bool
+) -> tuple[Host, Host]:
+    """The `taps` and `tails` of kernels/fbp.cu; `cutoff` is a share of the detector's band."""
     columns = geometry.columns
     width = columns + 2 * margin
     lags = np.fft.fftfreq(4 * width, 1 / (4 * width)).round()
     ramp = np.where(lags % 2, -1 / (np.pi * np.maximum(np.abs(lags), 1)) ** 2, 0.25 * (lags == 0))
-    kernel = np.fft.irfft(np.fft.rfft(ramp) * WINDOWS[window](np.fft.rfftfreq(len(lags))))
+    frequencies = np.fft.rfftfreq(len(lags)) / cutoff
+    kernel = np.fft.irfft(np.fft.rfft(ramp) * WINDOWS[window](frequencies) * (frequencies < 0.5001))
     if geometry._curved:
         angles = lags * geometry._arc()[2][0, 0]
         kernel *= np.where(np.abs(angles) < 3, np.sinc(angles.clip(-3, 3) / np.pi) ** -2.0, 0)
