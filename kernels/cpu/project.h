@@ -3,6 +3,7 @@
 // result does not depend on the number of threads.
 #pragma once
 #include <type_traits>
+#include <vector>
 
 #include "../launch.h"
 #include "../rays.h"
@@ -29,6 +30,7 @@ struct Loops {
     const Tile tile;
     const int slice;
     const bool sheared;  // rays are shared out among tiles by their slope, not only their axis
+    int* view_tiles;     // for each view, a bit for each tile that some ray of it belongs to
 
     const Ray<TRACKS>& ray(Index line) const { return ((const Ray<TRACKS>*)p.rays)[line]; }
     Index view_lines() const { return (Index)p.columns * (SLICES ? 1 : p.rows); }
@@ -46,16 +48,21 @@ struct Loops {
         return layers;
     }
 
-    // A bit for each tile that some ray belongs to.
     static int tile_bit(int axis, int shear) { return 1 << (3 * axis + shear + 1); }
-    int tiles_needed() const {
-        int bits = 0;
-#pragma omp parallel for schedule(static) reduction(| : bits) if (lines() > 4096)
-        for (Index line = 0; line < lines(); ++line) {
-            const Ray<TRACKS>& r = ray(line);
-            if (r.stop()) bits |= tile_bit(r.axis(), sheared ? best_shear(r.track[0]) : 0);
+
+    // Fills `view_tiles`, and returns all their bits.
+    int find_tiles() const {
+        int all = 0;
+#pragma omp parallel for schedule(static) reduction(| : all) if (lines() > 4096)
+        for (int view = 0; view < p.views; ++view) {
+            int bits = 0;
+            for (Index line = view * view_lines(); line < (view + 1) * view_lines(); ++line) {
+                const Ray<TRACKS>& r = ray(line);
+                if (r.stop()) bits |= tile_bit(r.axis(), sheared ? best_shear(r.track[0]) : 0);
+            }
+            all |= view_tiles[view] = bits;
         }
-        return bits;
+        return all;
     }
 
     // Calls apply(base, queued weights) for layers [first, stop). Weights are applied in a second
@@ -157,6 +164,8 @@ struct Loops {
         int count = 0;
         for (end = std::min(end, lines()); begin < end; begin += view_lines()) {
             const Index last = std::min(end, begin + view_lines()) - 1, centre = (begin + last) / 2;
+            const int bits = view_tiles[begin / view_lines()] | view_tiles[last / view_lines()];
+            if (!(bits & tile_bit(tile.axis, tile.shear))) continue;
             const bool backward = SLICES && place(std::min(centre + 1, last)) < place(centre);
             turns[count++] = {backward ? last : begin, backward ? begin - 1 : last + 1,
                               backward ? -1 : 1};
@@ -270,11 +279,12 @@ static void project_tile(const Projection& p, float* scratch, int slice, bool ba
     const bool sheared = SLICES == 1 && !WIDE && (Index)p.views * p.columns > 50 * (p.nx + p.ny);
     typedef Loops<SLICES, WIDE, PAIR> Tiled;
     auto tile_for = [&](int axis) { return Tile(p, scratch, axis, SLICES, PAIR ? 2 : 1); };
-    const int needed = Tiled{p, tile_for(0), slice, sheared}.tiles_needed();
+    std::vector<int> view_tiles(p.views);
+    const int needed = Tiled{p, tile_for(0), slice, sheared, view_tiles.data()}.find_tiles();
     for (int axis = 0; axis < (SLICES ? 2 : 3); ++axis) {
         Tile tile = tile_for(axis);
         for (tile.shear = -sheared; tile.shear <= sheared; ++tile.shear) {
-            const Tiled loops{p, tile, slice, sheared};
+            const Tiled loops{p, tile, slice, sheared, view_tiles.data()};
             if (needed & Tiled::tile_bit(axis, tile.shear)) back ? loops.back() : loops.forward();
         }
     }
