@@ -305,6 +305,22 @@ def test_sbl_matches_a_dense_inverse(seed, monkeypatch):
     assert relative_error(result.std.ravel()[INSIDE] ** 2, np.diag(covariance)) < 2e-3
 
 
+def test_sbl_on_a_stack_matches_its_slices(monkeypatch):
+    monkeypatch.setattr("vardgpu._solvers.sbl.ITERATIONS", 2)
+    monkeypatch.setattr("vardgpu._solvers.sbl.PROBE_TOLERANCE", 1e-4)
+    angles, grid = np.arange(12) * np.pi / 12, vg.Grid((2, 5, 5))
+    truth = np.random.default_rng(0).random(grid.shape) / 5
+    scan = vg.simulate(truth, vg.ParallelBeam(angles, columns=5, rows=2), grid, photons=1e3)
+    options = {"method": "sbl", "prior": "identity", "probes": 125, "reference_attenuation": 0.1}
+    options |= {"pad": 1, "device": "cpu"}
+    stack = vg.reconstruct(scan, grid, **options)
+    one = vg.reconstruct(
+        vg.Scan(scan.counts[:, 1], 1e3, vg.ParallelBeam(angles, columns=5)), **options
+    )
+    assert relative_error(stack.mean[1], one.mean) < 2e-3
+    assert relative_error(stack.std[1], one.std) < 2e-3
+
+
 @pytest.mark.parametrize("boundary", [None, "zero", "free", ("zero", "free", "zero")])
 def test_stencils_in_a_volume_match_their_matrix(boundary, device):
     grid, directions = (

@@ -10,7 +10,9 @@ import numpy as np
 
 from ._backends.base import Backend
 from ._errors import InputError
+from ._geometry.base import Geometry
 from ._geometry.coverage import views_per_voxel
+from ._geometry.grid import Grid
 from ._operators.fbp import filtered_back_projection
 from ._operators.measurements import Measurements, RaySource, view_order
 from ._operators.penalties import (
@@ -19,7 +21,6 @@ from ._operators.penalties import (
     reweighted_penalty,
     stored_matrix,
     stored_order,
-    upload_compressed,
 )
 from ._operators.views import ViewProjector
 from ._plan import Plan
@@ -28,7 +29,7 @@ from ._settings import Settings
 from ._solvers.fast import FastSolver
 from ._solvers.paper import PaperSolver
 from ._solvers.problem import Evaluation, Ledger, Problem, Stop
-from ._solvers.sbl import SblSolver, probe_vectors
+from ._solvers.sbl import STACKED_PROBES, SblSolver, probe_vectors
 from ._solvers.strength import choose_strength
 from ._types import Array, Host, PathLike
 from ._uncertainty import calibrated_variance
@@ -110,16 +111,19 @@ class Job:
         """As it stands, shaped like the grid."""
         return self._deliver(self._cropped(self.problem.mean), self._plan.reference)
 
-    def _build_problem(self) -> None:
-        backend, settings, geometry = self.backend, self._settings, self._source.geometry
-        projector = ViewProjector(
-            backend,
+    def _projector(self, geometry: Geometry, grid: Grid) -> ViewProjector:
+        return ViewProjector(
+            self.backend,
             geometry,
-            self._grid,
+            grid,
             scale=self._plan.reference,
-            wide=settings.oversample > 1,
+            wide=self._settings.oversample > 1,
             order=view_order(geometry)[0],
         )
+
+    def _build_problem(self) -> None:
+        backend, settings = self.backend, self._settings
+        projector = self._projector(self._source.geometry, self._grid)
         data = Measurements(backend, self._source, projector.batch, self._spill)
         penalty: Penalty | None = None
         if settings.method == "map":
@@ -170,15 +174,18 @@ class Job:
             result.std = self._std(variance)
 
     def _run_sbl(self, result: Result) -> None:
-        backend, grid = self.backend, self._grid
+        grid = self._grid
         psi = stored_matrix(self._settings.prior, grid)
         if psi.shape[0] != psi.shape[1]:
             raise InputError(f"method='sbl' needs a square Ψ, but the prior's is {psi.shape}.")
-        psi = psi[stored_order(grid)]
-        forms = [upload_compressed(backend, m.tocsr(), "columns") for m in (psi, psi.T, psi.T**2)]
         inside = grid.mask().reshape(grid._shape).transpose(1, 2, 0)
         probes = probe_vectors(inside, self._settings.probes or 0)
-        solver = SblSolver(self.problem, forms[0], forms[1], forms[2], probes)
+        geometry, probing = self._source.geometry, self.problem.projector
+        if geometry._planar and grid._shape[0] == 1:
+            copies = min(STACKED_PROBES, len(probes))
+            stack = Grid((copies, *grid._shape[1:]), grid._sides, support=grid.support)
+            probing = self._projector(geometry._replace(rows=copies), stack)
+        solver = SblSolver(self.problem, psi[stored_order(grid)], probes, probing)
         solver.run()
         result.converged = solver.converged
         result.gamma = self._gamma(solver.weights)

@@ -7,6 +7,7 @@ from ._geometry.base import Geometry
 from ._operators.views import BEAM_FLOATS, PLANE_RAY_FLOATS, SPACE_RAY_FLOATS, views_per_batch
 from ._plan import Plan
 from ._settings import Settings
+from ._solvers.sbl import STACKED_PROBES
 
 # Float32 volumes held at once on the grid that is solved on, the CPU's tile included.
 VOLUMES = {"vard": 18, "reweighted-l2": 17, "map": 15, "mle": 11, "sbl": 70, "fbp": 3}
@@ -28,6 +29,8 @@ def job_bytes(
     table = (SPACE_RAY_FLOATS + beam) * batch
     if geometry._planar:
         table = (PLANE_RAY_FLOATS + beam) * views * geometry.columns
+    if settings.method == "sbl" and geometry._planar and plan.working._shape[0] == 1:
+        volumes, table = volumes + STACKED_PROBES * VOLUMES["sbl"] // 2, 2 * table
     return 4 * (
         volumes * voxels + STORES * (batch if streamed else rays) + BATCH_BUFFERS * batch + table
     )

@@ -6,11 +6,14 @@ voxels of one colour lie far apart.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
 
+from .._operators.penalties import upload_compressed
+from .._operators.views import ViewProjector
 from .._types import Array, Host
+from .equations import Equations, System
 from .paper import START_GAMMA
 from .problem import Problem
 
@@ -18,16 +21,7 @@ ITERATIONS = 100
 MEAN_TOLERANCE = 1e-6  # of the residual, relative to the right-hand side
 PROBE_TOLERANCE = 2e-2
 FINAL_PROBE_TOLERANCE = 2e-3
-MOST_STEPS = 200
-
-
-@dataclass
-class System:
-    """A running solution of P x = b."""
-
-    solution: Array
-    residual: Array
-    size: float  # |b|²
+STACKED_PROBES = 16  # of a single slice, solved at once
 
 
 def probe_vectors(inside: Host, count: int) -> list[Host]:
@@ -42,61 +36,61 @@ def probe_vectors(inside: Host, count: int) -> list[Host]:
 
 
 class SblSolver:
-    """`psi`, `psi_t` and `psi_t_squared` are Ψ, Ψᵀ and (Ψ⊙Ψ)ᵀ in compressed rows on the device."""
+    """`psi` is square and in stored order. `probing` projects one probe, or a stack of them."""
 
     def __init__(
         self,
         problem: Problem,
-        psi: dict[str, Array],
-        psi_t: dict[str, Array],
-        psi_t_squared: dict[str, Array],
+        psi: scipy.sparse.csr_array,
         probes: list[Host],
+        probing: ViewProjector,
     ) -> None:
         self.problem, self._backend = problem, problem.backend
-        self._psi, self._psi_t, self._psi_t_squared = psi, psi_t, psi_t_squared
-        self._probes = [self._backend.upload(probe) for probe in probes]
+        self._single = self._stacked = Equations(problem, problem.projector, psi)
+        if probing is not problem.projector:
+            self._stacked = Equations(problem, probing, psi)
+        self._psi_t_squared = upload_compressed(self._backend, (psi.T**2).tocsr(), "columns")
+        copies = self._stacked.copies
+        probes = probes + [0 * probes[0]] * (-len(probes) % copies)
+        self._probes = [
+            self._backend.upload(np.concatenate(probes[k : k + copies], axis=2))
+            for k in range(0, len(probes), copies)
+        ]
         self.weights = problem.projector.fill(problem.new_volume(), 1 / START_GAMMA)
-        self._direction, self._product, self._scaled, self._work, self._preconditioner = (
-            problem.new_volume() for _ in range(5)
-        )
+        self._preconditioner = problem.new_volume()
         self.converged = False
 
     def run(self) -> None:
-        """Leaves the mean, clipped at zero, and diag(P⁻¹) in the problem."""
-        problem, backend = self.problem, self._backend
-        mean = self._system(self._set_up())
+        """Leaves the mean, clipped at zero, in the problem, and diag(P⁻¹) in `variance`."""
+        problem, backend, single, stacked = self.problem, self._backend, self._single, self._stacked
+        mean = single.system(self._set_up())
         probed = [
-            self._system(self._times(self._psi_t, q, problem.new_volume())) for q in self._probes
+            stacked.system(stacked.times(stacked.psi_t, probe, stacked.new_volume()))
+            for probe in self._probes
         ]
-        gamma, step = problem.new_volume(), problem.new_volume()
+        gamma, products = problem.new_volume(), stacked.new_volume()
+        self._reweigh(mean, probed)
         for _ in range(ITERATIONS):
-            self._precondition()
-            self._solve(mean, MEAN_TOLERANCE)
-            backend.power(problem.mean, mean.solution, 1)
-            backend.combine(step)
+            solved = single.solve(mean, MEAN_TOLERANCE)
+            backend.combine(products)
             for probe, system in zip(self._probes, probed, strict=True):
-                self._solve(system, PROBE_TOLERANCE)
-                backend.multiply(
-                    step, probe, self._times(self._psi, system.solution, self._work), step
-                )
-            if problem.ledger.left() < 1:
+                solved &= stacked.solve(system, PROBE_TOLERANCE)
+                differences = stacked.times(stacked.psi, system.solution, stacked.work)
+                backend.multiply(products, probe, differences, products)
+            if not solved:
                 break
-            backend.power(step, step, 1)
-            self._times(self._psi, mean.solution, self._work)
-            backend.multiply(gamma, self._work, self._work, step)
-            backend.power(gamma, gamma, -1)
-            # P changes only in its prior part, so the residuals follow without a projection.
-            backend.combine(step, self.weights, 1.0, gamma, -1.0)
-            backend.combine(self.weights, gamma)
-            for system in (mean, *probed):
-                self._add_prior_product(step, system.solution, system.residual)
+            stacked.add_copies(products, gamma)
+            backend.power(gamma, gamma, 1)
+            differences = single.times(single.psi, mean.solution, single.work)
+            backend.multiply(gamma, differences, differences, gamma)
+            backend.power(self.weights, gamma, -1)
+            self._reweigh(mean, probed)
         else:
             self.converged = True
         del probed
-        self._precondition()
-        self._solve(mean, MEAN_TOLERANCE)
+        single.solve(mean, MEAN_TOLERANCE)
         backend.power(problem.mean, mean.solution, 1)
-        self._estimate_variance(gamma, step)
+        self.variance = self._estimate_variance(products, gamma)
 
     def _set_up(self) -> Array:
         """Returns ΦᵀBỹ, and leaves half the diagonal of ΦᵀBΦ in `information`."""
@@ -111,69 +105,28 @@ class SblSolver:
         problem.spend(problem.views, 0.5)
         return target
 
-    def _estimate_variance(self, solution: Array, residual: Array) -> None:
-        problem, backend = self.problem, self._backend
-        estimate = problem.new_volume()
+    def _reweigh(self, mean: System, probed: list[System]) -> None:
+        diagonal = self._single.times(self._psi_t_squared, self.weights, self._preconditioner)
+        self._backend.combine(diagonal, diagonal, 1.0, self.problem.information, 2.0)
+        self._backend.power(diagonal, diagonal, -1)
+        if self._stacked is self._single:
+            self._single.reweigh(self.weights, diagonal, [mean, *probed])
+        else:
+            self._single.reweigh(self.weights, diagonal, [mean])
+            self._stacked.reweigh(self.weights, diagonal, probed)
+
+    def _estimate_variance(self, products: Array, estimate: Array) -> Array:
+        backend, stacked = self._backend, self._stacked
+        backend.combine(products)
         for probe in self._probes:
-            backend.combine(solution)
-            backend.combine(residual, probe)
-            self._solve(
-                System(solution, residual, problem.dot(probe, probe)), FINAL_PROBE_TOLERANCE
-            )
-            backend.multiply(estimate, probe, solution, estimate)
+            target = stacked.new_volume()
+            backend.combine(target, probe)
+            system = stacked.system(target)
+            stacked.solve(system, FINAL_PROBE_TOLERANCE)
+            backend.multiply(products, probe, system.solution, products)
+        stacked.add_copies(products, estimate)
         # No variance is below 1 / P[j, j], whatever the probes say.
         backend.combine(estimate, estimate, 1.0, self._preconditioner, -1.0)
         backend.power(estimate, estimate, 1)
         backend.combine(estimate, estimate, 1.0, self._preconditioner, 1.0)
-        self.variance = estimate
-
-    def _system(self, target: Array) -> System:
-        return System(self.problem.new_volume(), target, self.problem.dot(target, target))
-
-    def _times(self, matrix: dict[str, Array], x: Array, out: Array) -> Array:
-        self._backend.launch("sparse_product", out.size, out=out, x=x, **matrix)
-        return out
-
-    def _add_prior_product(self, weights: Array, x: Array, out: Array) -> None:
-        """out += Ψᵀ diag(weights) Ψ x."""
-        self._backend.multiply(self._work, self._times(self._psi, x, self._work), weights)
-        self._backend.combine(out, out, 1.0, self._times(self._psi_t, self._work, self._scaled))
-
-    def _precondition(self) -> None:
-        diagonal = self._times(self._psi_t_squared, self.weights, self._preconditioner)
-        self._backend.combine(diagonal, diagonal, 1.0, self.problem.information, 2.0)
-        self._backend.power(diagonal, diagonal, -1)
-
-    def _apply(self, x: Array, out: Array) -> None:
-        """out = P x."""
-        problem = self.problem
-        for views in problem.projector.batches(problem.views):
-            rays = problem.rays[: len(views)]
-            problem.projector.forward(views, x, rays)
-            problem.weigh_post_log(views, rays, slope=1, data=0)
-            problem.projector.back(views, rays, out, add=views.start > 0)
-        self._add_prior_product(self.weights, x, out)
-        problem.spend(problem.views)
-
-    def _solve(self, system: System, tolerance: float) -> None:
-        """Preconditioned conjugate gradients, from where the system stands."""
-        backend, dot, residual = self._backend, self.problem.dot, system.residual
-        previous = math.inf
-        for _ in range(MOST_STEPS):
-            if (
-                dot(residual, residual) <= tolerance**2 * system.size
-                or self.problem.ledger.left() < 1
-            ):
-                return
-            backend.multiply(self._scaled, residual, self._preconditioner)
-            alignment = dot(self._scaled, residual)
-            backend.combine(
-                self._direction, self._scaled, 1.0, self._direction, alignment / previous
-            )
-            self._apply(self._direction, self._product)
-            curvature = dot(self._direction, self._product)
-            if curvature <= 0:
-                return
-            length, previous = alignment / curvature, alignment
-            backend.combine(system.solution, system.solution, 1.0, self._direction, length)
-            backend.combine(residual, residual, 1.0, self._product, -length)
+        return estimate
