@@ -16,12 +16,14 @@ extern "C" double flops() {
             volatile float seed = 0.5f;
             const Vector factor = seed - Vector{};
             Vector sums[CHAINS];
+#pragma GCC unroll 12
             for (int k = 0; k < CHAINS; ++k) sums[k] = factor + (float)k;
             for (int step = 0; step < STEPS; ++step)
 #pragma GCC unroll 12
                 for (int k = 0; k < CHAINS; ++k) {
-                    sums[k] = sums[k] * factor + factor;
-                    asm volatile("" : "+x"(sums[k]));  // or the compiler drops unused chains
+                    Vector sum = sums[k] * factor + factor;
+                    asm volatile("" : "+x"(sum));  // or the compiler drops unused chains
+                    sums[k] = sum;
                 }
         }
         best = std::max(best, 16.0 * CHAINS * STEPS * omp_get_max_threads() / (omp_get_wtime() - start));
