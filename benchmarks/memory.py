@@ -9,9 +9,12 @@ from typing import Any
 
 import h5py
 import numpy as np
-from common import arguments, nrmse, peak_memory, table
+from common import Cells, arguments, nrmse, peak_memory, table
 
 import vardgpu as vg
+
+COST = ("bytes a voxel", "bytes a ray")
+COLUMNS = ("file, MB", "cap, MB", "peak, MB", "slabs", "from all at once, %", "worst slice, %")
 
 
 def stack_peak(side: int, views: int) -> int:
@@ -33,8 +36,8 @@ def write_scan(path: Path, geometry: Any, grid: vg.Grid) -> None:
 
 
 def capped(
-    name: str, geometry: Any, grid: vg.Grid, cap: int, reading: dict[str, Any], **options: Any
-) -> list[Any]:
+    geometry: Any, grid: vg.Grid, cap: int, reading: dict[str, Any], **options: Any
+) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         path, output = Path(folder, "scan.h5"), Path(folder, "out.h5")
         write_scan(path, geometry, grid)
@@ -60,56 +63,44 @@ def capped(
             / np.linalg.norm(whole.mean, axis=(1, 2)).max()
         )
         sizes = [path.stat().st_size / 1e6, cap / 1e6, peak / 1e6]
-        return [
-            name,
-            *sizes,
-            len(cut.estimates["slabs"]),
-            nrmse(cut.mean, whole.mean),
-            float(100 * by_slice),
-        ]
+        errors = [nrmse(cut.mean, whole.mean), float(100 * by_slice)]
+        return dict(zip(COLUMNS, [*sizes, len(cut.estimates["slabs"]), *errors], strict=True))
+
+
+def stack_cost(side: int) -> dict[str, float]:
+    few, many = stack_peak(side, side), stack_peak(side, 2 * side)
+    per_ray = (many - few) / (16 * side * side)
+    return dict(zip(COST, (few / (16 * side * side) - per_ray, per_ray), strict=True))
+
+
+def slabs(quick: bool) -> dict[str, Any]:
+    rows, views, cap = (40, 64, 20_000_000) if quick else (5200, 256, 16_000_000)
+    stack = vg.ParallelBeam(np.linspace(0, np.pi, views, endpoint=False), columns=32, rows=rows)
+    return capped(stack, vg.Grid((rows, 32, 32)), cap, {})
+
+
+def streamed(quick: bool) -> dict[str, Any]:
+    """Tall and narrow, so that ten times the cap is still little work."""
+    rows, views, columns = (32, 64, 32) if quick else (1280, 256, 128)
+    lengths = {"pixel_size": 1.0, "source_distance": 2000.0, "detector_distance": 2000.0}
+    angles = np.linspace(0, 2 * np.pi, views, endpoint=False)
+    cone = vg.ConeBeam(angles, rows=rows, columns=columns, **lengths)
+    grid = vg.Grid((16 * rows // columns, 16, 16), columns / 32)
+    return capped(cone, grid, 16_000_000, {"beam": "cone", **lengths}, strength=2, max_passes=5)
 
 
 def main() -> None:
-    quick = arguments(__doc__).parse_args().quick
-    side = 64 if quick else 512
-    few, many = stack_peak(side, side), stack_peak(side, 2 * side)
-    per_ray = (many - few) / (16 * side * side)
-    print(
-        table(
-            ["stack", "bytes a voxel", "bytes a ray"],
-            [[f"16 × {side}²", few / (16 * side * side) - per_ray, per_ray]],
-        )
-    )
-
-    rows, views, cap = (40, 64, 20_000_000) if quick else (2600, 512, 16_000_000)
-    stack = vg.ParallelBeam(np.linspace(0, np.pi, views, endpoint=False), columns=32, rows=rows)
-    found = [capped("parallel, in slabs", stack, vg.Grid((rows, 32, 32)), cap, {})]
-    side, views = (16, 64) if quick else (32, 10_000)
-    lengths = {"pixel_size": 1.0, "source_distance": 200.0, "detector_distance": 200.0}
-    cone = vg.ConeBeam(
-        np.linspace(0, 2 * np.pi, views, endpoint=False), rows=2 * side, columns=2 * side, **lengths
-    )
-    options = {"strength": 2, "max_passes": 5}
-    found.append(
-        capped(
-            "cone, streamed",
-            cone,
-            vg.Grid((side,) * 3),
-            cap,
-            {"beam": "cone", **lengths},
-            **options,
-        )
-    )
-    header = [
-        "scan",
-        "file, MB",
-        "cap, MB",
-        "peak, MB",
-        "slabs",
-        "from all at once, %",
-        "worst slice, %",
-    ]
-    print(table(header, found))
+    options = arguments(__doc__).parse_args()
+    quick, side = options.quick, 64 if options.quick else 512
+    kept = Cells(options.output, "memory", quick)
+    cost = kept.get("stack", lambda: stack_cost(side))
+    scans = {
+        "cone, streamed": kept.get("streamed", lambda: streamed(quick)),
+        "parallel, in slabs": kept.get("slabs", lambda: slabs(quick)),
+    }
+    print(table(["stack", *COST], [[f"16 × {side}²", *(cost[name] for name in COST)]]))
+    rows = [[name, *(found[column] for column in COLUMNS)] for name, found in scans.items()]
+    print(table(["scan", *COLUMNS], rows))
 
 
 if __name__ == "__main__":
