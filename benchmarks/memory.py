@@ -81,11 +81,11 @@ def slabs(quick: bool) -> dict[str, Any]:
 
 def streamed(quick: bool) -> dict[str, Any]:
     """Tall and narrow, so that ten times the cap is still little work."""
-    rows, views, columns = (32, 64, 32) if quick else (1280, 256, 128)
+    rows, views, columns = (32, 64, 32) if quick else (1200, 720, 48)
     lengths = {"pixel_size": 1.0, "source_distance": 2000.0, "detector_distance": 2000.0}
     angles = np.linspace(0, 2 * np.pi, views, endpoint=False)
     cone = vg.ConeBeam(angles, rows=rows, columns=columns, **lengths)
-    grid = vg.Grid((16 * rows // columns, 16, 16), columns / 32)
+    grid = vg.Grid((rows // 4, columns // 4, columns // 4), 2.0)
     return capped(cone, grid, 16_000_000, {"beam": "cone", **lengths}, strength=2, max_passes=5)
 
 

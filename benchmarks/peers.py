@@ -19,7 +19,7 @@ def svmbir_reconstruction(scan: vg.Scan, grid: vg.Grid, **settings: Any) -> Host
     shape = (len(geometry.angles), -1, geometry.columns)
     lines = np.log(np.maximum(flat, 0.5) / np.maximum(scan.counts, 0.5)).reshape(shape)
     scanner: dict[str, Any] = {"angles": 1.5 * np.pi - geometry.angles}
-    if isinstance(geometry, vg.FanBeam):  # its fan's detector runs the other way
+    if isinstance(geometry, vg.FanBeam):
         distance = geometry.source_distance + geometry.detector_distance
         scanner = {
             "angles": np.pi / 2 - geometry.angles,

@@ -8,8 +8,11 @@ import vardgpu as vg
 
 
 def main() -> None:
-    options = arguments(__doc__).parse_args()
-    side, repeats, samples = (16, 3, 3) if options.quick else (48, 50, 64)
+    parser = arguments(__doc__)
+    parser.add_argument("--scans", type=int, default=50, help="that the spread is taken over")
+    parser.add_argument("--samples", type=int, default=64, help="for each error bar")
+    options = parser.parse_args()
+    side, repeats, samples = (16, 3, 3) if options.quick else (48, options.scans, options.samples)
     rows = []
     for kind, photons in (("inserts", 1e3), ("textured", 1e4)):
         scans = [make_case(kind, 96, photons, side, 1, noise_seed=k) for k in range(repeats + 1)]

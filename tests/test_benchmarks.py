@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from common import race
 
@@ -74,15 +75,14 @@ def test_a_benchmark_prints_its_table(name, tmp_path):
 def test_svmbir_is_given_our_geometry():
     from peers import svmbir_reconstruction
     from reference import relative_error
-    from scanners import paper_scanner, small_scan
+    from scanners import paper_scanner
 
     import vardgpu as vg
 
-    for geometry, grid in (
-        paper_scanner(24),
-        (small_scan(center=14.5)[0].geometry, vg.Grid((24, 24))),
-    ):
+    # On much smaller grids svMBIR does not settle, whatever the geometry.
+    parallel = vg.ParallelBeam(np.linspace(0, np.pi, 96, endpoint=False), columns=72, center=33.5)
+    for geometry, grid in (paper_scanner(64), (parallel, vg.Grid((64, 64)))):
         y, x = (axis / grid._radius for axis in grid.coordinates())
         truth = 2.718 ** (-((x - 0.3) ** 2 + (y - 0.15) ** 2) * 20) / grid._radius
         scan = vg.simulate(truth, geometry, grid, photons=1e7, device="cpu")
-        assert relative_error(svmbir_reconstruction(scan, grid, sharpness=2), truth) < 0.05
+        assert relative_error(svmbir_reconstruction(scan, grid, sharpness=2), truth) < 0.01
