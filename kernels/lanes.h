@@ -19,6 +19,11 @@ VARD_FN T pick(bool condition, T a, T b) {
     return condition ? a : b;
 }
 
+// Of numbers that are not negative. Dividing in 32 bits is several times faster.
+VARD_FN Index quotient(Index a, Index b) {
+    return (a | b) >> 32 ? a / b : (unsigned)a / (unsigned)b;
+}
+
 #ifdef VARD_CPU
 #include "cpu/simd.h"
 #else

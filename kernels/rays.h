@@ -127,7 +127,7 @@ template <int TRACKS>
 VARD_FN int cells_across(const Ray<TRACKS>& ray, const Beam& beam, int k) {
     float width = beam.start[k] + beam.growth[k] * (beam.growth[k] > 0 ? ray.stop() : ray.first());
     float sweep = fabsf(ray.track[k].coarse_slope + ray.track[k].fine_slope);
-    return (int)(fmaxf(width, 0.02f) + sweep) + 2;
+    return (int)(greater(width, 0.02f) + sweep) + 2;
 }
 
 // Arguments of every projector loop. Volumes are (y, x, z) and projections (view, column, row).

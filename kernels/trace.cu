@@ -70,8 +70,8 @@ struct Layers {
             return;
         }
         float a = (least - start) / slope, b = (most - start) / slope;
-        low = fmaxf(low, fminf(a, b));
-        high = fminf(high, fmaxf(a, b));
+        low = greater(low, lesser(a, b));
+        high = lesser(high, greater(a, b));
     }
     // Keeps the layers where the point (y, x) + (dy, dx) * layer is within the unit circle.
     VARD_METHOD void keep_in_circle(float y, float dy, float x, float dx) {
@@ -80,8 +80,8 @@ struct Layers {
         float nearest = -(y * dy + x * dx) / speed;
         float spare = 1.0f - square(y + dy * nearest) - square(x + dx * nearest);
         float reach = spare > 0.0f ? sqrtf(spare / speed) : -1.0f;
-        low = fmaxf(low, nearest - reach);
-        high = fminf(high, nearest + reach);
+        low = greater(low, nearest - reach);
+        high = lesser(high, nearest + reach);
     }
 };
 
@@ -143,8 +143,8 @@ struct Trace {
         if (beams) ((Beam*)beams)[i] = beam = beam_of<TRACKS>(view, column, row, axis);
         float reach = 1.01f;
         for (int k = 0; k < TRACKS; ++k) {
-            float widest = beam.start[k] + fmaxf(beam.growth[k], 0.0f) * extent(axis);
-            reach = fmaxf(reach, 1.01f + 0.5f * widest);
+            float widest = beam.start[k] + greater(beam.growth[k], 0.0f) * extent(axis);
+            reach = greater(reach, 1.01f + 0.5f * widest);
         }
         float y = 0.0f, dy = 1.0f, x = 0.0f, dx = 1.0f;
 #pragma unroll
@@ -171,12 +171,13 @@ struct Trace {
     }
 
     VARD_METHOD void operator()(Index i) const {
-        Index line = rows ? i / rows : i;
-        const View& view = ((const View*)views)[line / columns];
+        const Index line = rows ? quotient(i, rows) : i, number = quotient(line, columns);
+        const View& view = ((const View*)views)[number];
+        const int column = (int)(line - number * columns);
         if (rows)
-            trace<2>(i, view, (int)(line % columns), (int)(i % rows));
+            trace<2>(i, view, column, (int)(i - line * rows));
         else
-            trace<1>(i, view, (int)(line % columns), 0);
+            trace<1>(i, view, column, 0);
     }
 };
 ITEM_KERNEL(trace, Trace)

@@ -28,6 +28,13 @@ struct Cells {
             write(step.lower, lower);
             write(step.upper, upper);
         }
+        // A column's rays climb through memory, in more layers than the processor follows by
+        // itself. Eight rays share a cache line, so each asks for an eighth of the lines two
+        // further on.
+        VARD_METHOD void prefetch(const float* base, Index line) const {
+            for (Index k = line % 8; k < count; k += 8)
+                for (int offset : queue.steps[k].offset) __builtin_prefetch(base + offset + 32);
+        }
     };
 
     VARD_METHOD void collect(float* base, Filling& filled) {

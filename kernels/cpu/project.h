@@ -128,6 +128,7 @@ struct Loops {
                 emit(offset + pitch, q.share[1][0], q.share[1][1]);
             }
         }
+        if constexpr (!SLICES && !WIDE) filling.prefetch(base, line);
         flush();
     }
 

@@ -71,6 +71,9 @@ VARD_FN Real root(Real a) {
     return a;
 }
 #endif
+// The library's fminf and fmaxf are calls, for the sake of NaN.
+VARD_FN float lesser(float a, float b) { return a < b ? a : b; }
+VARD_FN float greater(float a, float b) { return a > b ? a : b; }
 VARD_FN Real magnitude(Real a) { return (Real)((Whole)a & 0x7fffffff); }
 VARD_FN Real saturate(Real a) { return lesser(greater(a, 0.0f), 1.0f); }
 VARD_FN Real reciprocal(Real a) { return 1.0f / a; }
@@ -154,8 +157,9 @@ struct Cursor {
         sums[sum] += __builtin_convertvector(value, Sum);
     }
     VARD_METHOD Whole coordinate(Index stride, int extent) const {
-        Index within = index % stride;
-        int value = (int)(index / stride % extent);
+        const Index line = quotient(index, stride);
+        Index within = index - line * stride;
+        int value = (int)(line - quotient(line, extent) * extent);
         Whole values;
         for (int k = 0; k < LANES; ++k) {
             values[k] = value;
