@@ -13,6 +13,7 @@ from common import Cells, arguments, nrmse, peak_memory, table
 
 import vardgpu as vg
 
+CAP = 20_000_000  # drawing the picture needs nearly this, whatever the scan
 COST = ("bytes a voxel", "bytes a ray")
 COLUMNS = ("file, MB", "cap, MB", "peak, MB", "slabs", "from all at once, %", "worst slice, %")
 
@@ -74,19 +75,19 @@ def stack_cost(side: int) -> dict[str, float]:
 
 
 def slabs(quick: bool) -> dict[str, Any]:
-    rows, views, cap = (40, 64, 20_000_000) if quick else (5200, 256, 16_000_000)
+    rows, views = (40, 64) if quick else (6200, 256)
     stack = vg.ParallelBeam(np.linspace(0, np.pi, views, endpoint=False), columns=32, rows=rows)
-    return capped(stack, vg.Grid((rows, 32, 32)), cap, {})
+    return capped(stack, vg.Grid((rows, 32, 32)), CAP, {})
 
 
 def streamed(quick: bool) -> dict[str, Any]:
     """Tall and narrow, so that ten times the cap is still little work."""
-    rows, views, columns = (32, 64, 32) if quick else (1200, 720, 48)
+    rows, views, columns = (32, 64, 32) if quick else (1200, 880, 48)
     lengths = {"pixel_size": 1.0, "source_distance": 2000.0, "detector_distance": 2000.0}
     angles = np.linspace(0, 2 * np.pi, views, endpoint=False)
     cone = vg.ConeBeam(angles, rows=rows, columns=columns, **lengths)
     grid = vg.Grid((rows // 4, columns // 4, columns // 4), 2.0)
-    return capped(cone, grid, 16_000_000, {"beam": "cone", **lengths}, strength=2, max_passes=5)
+    return capped(cone, grid, CAP, {"beam": "cone", **lengths}, strength=2, max_passes=5)
 
 
 def main() -> None:

@@ -1,5 +1,6 @@
 """Batches, mostly with real processes."""
 
+import contextlib
 import os
 import random
 import resource
@@ -14,14 +15,17 @@ import numpy as np
 import psutil
 import pytest
 import tifffile
+from common import peak_memory
 from detector import record, write_exchange, write_tiffs
 from reference import relative_error
 from scanners import small_scan
 
 import vardgpu as vg
 from vardgpu._batch import budget, cluster, work
+from vardgpu._io.frames import DatasetFrames
+from vardgpu._io.hdf5 import Files
 
-SLABS = ["--memory", "6500kB", "--device", "cpu"]
+SLABS = ["--memory", "8600kB", "--device", "cpu"]
 
 
 def start(*arguments, **options):
@@ -69,7 +73,7 @@ def check(output, tall):
 def test_slabs_agree_with_the_whole_and_have_no_seams(tmp_path):
     scan, grid, _ = small_scan(side=32, views=48, rows=44)
     scan.save(tmp_path / "scan.h5")
-    run(tmp_path / "scan.h5", tmp_path / "out.h5", grid=grid, memory="7MB")
+    run(tmp_path / "scan.h5", tmp_path / "out.h5", grid=grid, memory="9100kB")
     whole, cut = vg.reconstruct(scan, grid, device="cpu"), vg.load_result(tmp_path / "out.h5")
     assert len(cut.estimates["slabs"]) > 3
     assert cut.settings["strength"] == whole.settings["strength"]
@@ -320,3 +324,11 @@ print(len(resident), peak, max(resident[-10:]) - max(resident[:10]))
     assert slabs >= 50
     assert peak < 22e6
     assert growth < 2e6
+
+
+def test_reading_a_row_does_not_keep_the_chunks_it_came_from(tmp_path):
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        file.create_dataset("data", data=np.ones((64, 256, 256), np.float32), chunks=(1, 256, 256))
+    with contextlib.closing(Files()) as files:
+        frames = DatasetFrames(files, files.open(tmp_path / "scan.h5")["data"])
+        assert peak_memory(lambda: frames.read(np.array([7]))) < 2e6

@@ -1,6 +1,8 @@
 """How to cut a scan so that it fits in memory."""
 
 import bisect
+import contextlib
+import ctypes
 import math
 import re
 from dataclasses import dataclass
@@ -18,7 +20,7 @@ from .._settings import Settings
 
 # Rows solved on each side of a slab and thrown away, when the prior couples slices.
 OVERLAP, LEAST_OVERLAP = 6, 4
-LIBRARIES = 3 << 20  # HDF5's caches, threads' stacks and the like
+LIBRARIES = 5 << 20  # HDF5's indices, threads' stacks, code first used, and the like
 FREE_SHARE = 0.8
 TALLEST_SLAB = 256  # taller ones save no work, and lose more to a kill
 
@@ -31,6 +33,12 @@ def parse_size(memory: Any) -> int | None:
     if not found or not float(found[1]):
         raise InputError(f"memory is {memory!r}; give a size like 8GB or 512MiB.")
     return int(float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " "))
+
+
+def release_freed_memory() -> None:
+    """glibc keeps what one stage freed, and the next stage's peak would stand on top of it."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # any other C library
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ from .._settings import NAMES as SETTING_NAMES
 from .._settings import Settings
 from .._types import PathLike
 from .assemble import assemble
-from .budget import OVERLAP, parse_size
+from .budget import OVERLAP, parse_size, release_freed_memory
 from .cluster import connected
 from .inputs import pair_with_outputs
 from .tasks import Order, Survey, solve, survey
@@ -247,6 +247,7 @@ class _Runner:
         with open_result(output) as (result, file):
             picture = output.with_suffix(".png")
             if replace or not picture.exists():
+                release_freed_memory()
                 plot_result(result, picture)
             for name in (name for name in ("mean", "std") if name in file):
                 path = output.with_name(f"{output.stem}_{name}.tif")

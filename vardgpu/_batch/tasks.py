@@ -32,7 +32,7 @@ from .._result import IMAGES
 from .._scan import Source
 from .._settings import Settings
 from .._types import Host
-from .budget import Budget, Cut
+from .budget import Budget, Cut, release_freed_memory
 from .work import FileCheckpoint, Work
 
 
@@ -131,6 +131,7 @@ def solve(
     total, overlap = found.geometry.rows or 1, found.cut.overlap
     with opened(order.path, order.options) as scan, ThreadPoolExecutor(1) as reader:
         calibrate(scan, found.calibration)
+        release_freed_memory()
 
         def widened(kept: range) -> slice:
             return slice(max(kept.start - overlap, 0), min(kept.stop + overlap, total))
@@ -231,4 +232,5 @@ def _spilled(
             source.write(start, block.counts, block.flat)
             left_out += block.left_out
             del block
+        release_freed_memory()
         yield source, left_out

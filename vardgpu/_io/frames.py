@@ -98,9 +98,11 @@ class DatasetFrames(Frames):
         contiguous = rows[-1] - rows[0] + 1 == len(rows)
         chosen = {"r": slice(rows[0], rows[-1] + 1) if contiguous else rows, "c": slice(None)}
         present = [role for role in "frc" if role in self._roles]
-        breaks = np.flatnonzero(np.diff(self.indices) != 1) + 1
+        steps = np.diff(self.indices)
+        step = max(int(steps.min()), 1) if len(steps) else 1
+        breaks = np.flatnonzero(steps != step) + 1
         for start, stop in zip([0, *breaks], [*breaks, len(self)], strict=True):
-            chosen["f"] = slice(self.indices[start], self.indices[stop - 1] + 1)
+            chosen["f"] = slice(self.indices[start], self.indices[stop - 1] + 1, step)
             try:
                 block = self._dataset[tuple(chosen[role] for role in self._roles)]
             except OSError as error:

@@ -151,7 +151,8 @@ def open_file(path: Path) -> h5py.File:
     if not path.exists():
         raise InputError(f"{path} does not exist. Check the path.")
     try:
-        return h5py.File(path, "r")
+        # A read visits each chunk once. A cache would only hold memory that no plan counts.
+        return h5py.File(path, "r", rdcc_nbytes=0)
     except OSError as error:
         if error.errno == errno.EAGAIN:
             raise InputError(
