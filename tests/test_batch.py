@@ -180,6 +180,7 @@ def test_a_solver_continues_from_its_checkpoint(options, tmp_path, monkeypatch, 
     assert relative_error(resumed.mean, straight.mean) < 1e-5
 
 
+@pytest.mark.slow
 def test_kills_at_random_moments(tall, tmp_path):
     output, moments = tmp_path / "out.h5", random.Random(0)
 
@@ -202,6 +203,7 @@ def test_kills_at_random_moments(tall, tmp_path):
     check(output, tall)
 
 
+@pytest.mark.slow
 def test_a_full_disk(tall, tmp_path):
     def limit():  # slabs fit, the result does not
         resource.setrlimit(resource.RLIMIT_FSIZE, (400_000, 400_000))
@@ -234,6 +236,7 @@ def test_one_corrupt_scan_among_good_ones(tmp_path):
         assert relative_error(vg.load_result(tmp_path / "results" / name).mean, expected) < 0.005
 
 
+@pytest.mark.slow
 def test_two_runs_on_one_output(tall, tmp_path):
     output = tmp_path / "out.h5"
     first = start(tall[0], "-o", output, *SLABS)
@@ -248,6 +251,7 @@ def test_two_runs_on_one_output(tall, tmp_path):
     check(output, tall)
 
 
+@pytest.mark.slow
 def test_a_dask_worker_killed_mid_slab_and_loopback_only(tall, tmp_path):
     pytest.importorskip("distributed")
     output = tmp_path / "out.h5"
@@ -264,6 +268,7 @@ def test_a_dask_worker_killed_mid_slab_and_loopback_only(tall, tmp_path):
     check(output, tall)
 
 
+@pytest.mark.slow
 def test_an_existing_cluster_is_joined_and_left_open(tmp_path):
     distributed = pytest.importorskip("distributed")
     scan, grid, _ = small_scan(side=12, views=16)
@@ -302,6 +307,7 @@ def test_dask_is_not_needed_without_workers(tmp_path, monkeypatch):
         run(tmp_path / "scan.h5", tmp_path / "other", workers=2)
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_and_under_the_cap_for_fifty_slabs(tmp_path):
     path = write_exchange(tmp_path / "scan.h5", record(side=80, rows=420, views=64))
     script = f"""

@@ -11,6 +11,7 @@ import vardgpu as vg
 from vardgpu._cli import main
 
 
+@pytest.mark.slow
 def test_the_tooth_with_no_flags(data, tmp_path):
     path = data / "aps_tooth/tooth.h5"
     done = CliRunner().invoke(main, ["recon", str(path), "-o", str(tmp_path / "tooth.h5")])
@@ -50,11 +51,13 @@ def test_the_thorax(data):
     assert min(errors, key=errors.get) == "defaults"
 
 
+@pytest.mark.slow
 def test_helsinki_from_30_views(data):
     scan, grid, segmentation = measured.helsinki(data)
     assert measured.matthews(vg.reconstruct(scan, grid, max_passes=100).mean, segmentation) >= 0.97
 
 
+@pytest.mark.slow
 def test_the_tiff_stack_and_its_nxtomo_copies_agree(data):
     names = ("dls_tiff_stack", "nxtomo_standins/esrf_writer.nx", "nxtomo_standins/24888.nxs")
     stack, esrf, diamond = (vg.load(data / name) for name in names)

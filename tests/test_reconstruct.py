@@ -32,6 +32,7 @@ def test_the_papers_error_in_twelve_passes(paper):
     assert relative_error(result.mean, truth) == pytest.approx(0.0176, abs=0.001)
 
 
+@pytest.mark.slow
 def test_the_defaults_beat_the_papers_best_tuned_result(paper):
     scan, grid, truth = paper
     result = solve(scan, grid)
@@ -337,6 +338,7 @@ def test_a_poor_fit_is_warned_of():
         )
 
 
+@pytest.mark.slow
 def test_region_error_bars_match_the_spread_over_noise():
     scan, grid, truth = small_scan(side=16, views=128)
     regions = [np.zeros(grid.shape, bool), truth > 0]
