@@ -82,7 +82,7 @@ def slabs(quick: bool) -> dict[str, Any]:
 
 def streamed(quick: bool) -> dict[str, Any]:
     """Tall and narrow, so that ten times the cap is still little work."""
-    rows, views, columns = (32, 64, 32) if quick else (1200, 880, 48)
+    rows, views, columns = (32, 64, 32) if quick else (1400, 760, 48)
     lengths = {"pixel_size": 1.0, "source_distance": 2000.0, "detector_distance": 2000.0}
     angles = np.linspace(0, 2 * np.pi, views, endpoint=False)
     cone = vg.ConeBeam(angles, rows=rows, columns=columns, **lengths)
