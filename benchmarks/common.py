@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import ctypes
 import json
 import time
 import warnings
@@ -15,6 +14,7 @@ from filelock import FileLock
 
 import vardgpu as vg
 from vardgpu._backends.cpu import CpuBackend
+from vardgpu._batch.budget import release_freed_memory
 from vardgpu._types import Host
 
 WATER = 0.019  # per mm: the phantom's value 1
@@ -81,7 +81,7 @@ def peak_memory(run: Callable[[], object]) -> int:
         lines = Path("/proc/self/status").read_text().splitlines()
         return 1024 * next(int(line.split()[1]) for line in lines if line.startswith(name))
 
-    ctypes.CDLL(None).malloc_trim(0)  # or memory freed earlier would hide what is used now
+    release_freed_memory()  # or memory freed earlier would hide what is used now
     Path("/proc/self/clear_refs").write_text("5")
     before = status("VmRSS")
     run()

@@ -36,9 +36,7 @@ def write_scan(path: Path, geometry: Any, grid: vg.Grid) -> None:
         file["exchange/theta"] = np.rad2deg(geometry.angles)
 
 
-def capped(
-    geometry: Any, grid: vg.Grid, cap: int, reading: dict[str, Any], **options: Any
-) -> dict[str, Any]:
+def capped(geometry: Any, grid: vg.Grid, reading: dict[str, Any], **options: Any) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         path, output = Path(folder, "scan.h5"), Path(folder, "out.h5")
         write_scan(path, geometry, grid)
@@ -50,7 +48,7 @@ def capped(
         outcomes: list[Any] = []
         peak = peak_memory(
             lambda: outcomes.extend(
-                vg.reconstruct_files(path, output, grid=grid, memory=cap, **reading, **options)
+                vg.reconstruct_files(path, output, grid=grid, memory=CAP, **reading, **options)
             )
         )
         if outcomes[0].error:
@@ -63,7 +61,7 @@ def capped(
             np.linalg.norm(cut.mean - whole.mean, axis=(1, 2)).max()
             / np.linalg.norm(whole.mean, axis=(1, 2)).max()
         )
-        sizes = [path.stat().st_size / 1e6, cap / 1e6, peak / 1e6]
+        sizes = [path.stat().st_size / 1e6, CAP / 1e6, peak / 1e6]
         errors = [nrmse(cut.mean, whole.mean), float(100 * by_slice)]
         return dict(zip(COLUMNS, [*sizes, len(cut.estimates["slabs"]), *errors], strict=True))
 
@@ -77,7 +75,7 @@ def stack_cost(side: int) -> dict[str, float]:
 def slabs(quick: bool) -> dict[str, Any]:
     rows, views = (40, 64) if quick else (6200, 256)
     stack = vg.ParallelBeam(np.linspace(0, np.pi, views, endpoint=False), columns=32, rows=rows)
-    return capped(stack, vg.Grid((rows, 32, 32)), CAP, {})
+    return capped(stack, vg.Grid((rows, 32, 32)), {})
 
 
 def streamed(quick: bool) -> dict[str, Any]:
@@ -87,7 +85,7 @@ def streamed(quick: bool) -> dict[str, Any]:
     angles = np.linspace(0, 2 * np.pi, views, endpoint=False)
     cone = vg.ConeBeam(angles, rows=rows, columns=columns, **lengths)
     grid = vg.Grid((rows // 4, columns // 4, columns // 4), 2.0)
-    return capped(cone, grid, CAP, {"beam": "cone", **lengths}, strength=2, max_passes=5)
+    return capped(cone, grid, {"beam": "cone", **lengths}, strength=2, max_passes=5)
 
 
 def main() -> None:
