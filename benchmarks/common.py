@@ -14,7 +14,7 @@ from filelock import FileLock
 
 import vardgpu as vg
 from vardgpu._backends.cpu import CpuBackend
-from vardgpu._batch.budget import release_freed_memory
+from vardgpu._backends.host import release_freed_memory
 from vardgpu._types import Host
 
 WATER = 0.019  # per mm: the phantom's value 1

@@ -17,6 +17,7 @@ from peers import astra_geometries
 import vardgpu as vg
 from vardgpu._backends import select, to_host
 from vardgpu._backends.base import Backend
+from vardgpu._geometry.grid import lattice_of
 
 
 def cases(quick: bool) -> dict[str, tuple[Any, vg.Grid]]:
@@ -59,7 +60,7 @@ def astra_pair(
 
 def measure(device: str, geometry: Any, grid: vg.Grid, rounds: int) -> dict[str, float]:
     backend, projector = select(device), vg.Projector(geometry, grid, device)
-    radius = np.sqrt(sum((axis / grid._radius) ** 2 for axis in grid.coordinates()[-2:]))
+    radius = np.sqrt(sum((axis / lattice_of(grid).radius) ** 2 for axis in grid.coordinates()[-2:]))
     smooth = np.broadcast_to(np.cos(np.pi / 2 * radius.clip(0, 1)) ** 2, grid.shape).astype(
         np.float32
     )

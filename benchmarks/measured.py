@@ -14,6 +14,7 @@ from common import arguments, table
 from matplotlib.figure import Figure
 
 import vardgpu as vg
+from vardgpu._geometry.base import selected
 from vardgpu._types import Host
 
 
@@ -67,8 +68,8 @@ def unseen_view_errors(scan: vg.Scan, grid: vg.Grid | None, device: str) -> dict
     grid = grid or geometry.default_grid()
     unseen = np.arange(len(geometry.angles)) % 5 == 2
     flat = np.broadcast_to(scan.flat, geometry.shape)
-    seen = vg.Scan(scan.counts[~unseen], flat[~unseen], geometry._select(~unseen))
-    projector = vg.Projector(geometry._select(unseen), grid, device)
+    seen = vg.Scan(scan.counts[~unseen], flat[~unseen], selected(geometry, ~unseen))
+    projector = vg.Projector(selected(geometry, unseen), grid, device)
     present = flat[unseen] > 0
     counts = scan.counts[unseen][present].astype(float)
     methods: dict[str, Any] = {"defaults": {}, "strength=1": {"strength": 1}}

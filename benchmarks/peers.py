@@ -7,6 +7,8 @@ import numpy as np
 
 import vardgpu as vg
 from vardgpu._backends.cpu import CpuBackend
+from vardgpu._geometry.base import optics_of
+from vardgpu._geometry.grid import lattice_of
 from vardgpu._types import Host
 
 
@@ -35,7 +37,7 @@ def svmbir_reconstruction(scan: vg.Scan, grid: vg.Grid, **settings: Any) -> Host
         center_offset=geometry.center - (geometry.columns - 1) / 2,
         num_rows=grid.shape[-2],
         num_cols=grid.shape[-1],
-        roi_radius=grid._radius,
+        roi_radius=lattice_of(grid).radius,
         num_threads=CpuBackend().threads,
         verbose=0,
         **scanner,
@@ -48,13 +50,13 @@ def astra_geometries(geometry: Any, grid: vg.Grid) -> tuple[dict[str, Any], dict
     """(proj_geom, vol_geom): 2D for one slice, else 3D. A stack must be a parallel beam."""
     import astra
 
-    x, y, z = grid._half_extent
+    x, y, z = lattice_of(grid).half_extent
     if geometry.rows is None:
-        kind = "parallel_vec" if geometry._parallel else "fanflat_vec"
+        kind = "parallel_vec" if optics_of(geometry).parallel else "fanflat_vec"
         vectors = geometry.vectors[:, [0, 1, 3, 4, 6, 7]].copy()
         volume = astra.create_vol_geom(*grid.shape, -x, x, -y, y)
         return astra.create_proj_geom(kind, geometry.columns, vectors), volume
-    kind = "parallel3d_vec" if geometry._parallel else "cone_vec"
+    kind = "parallel3d_vec" if optics_of(geometry).parallel else "cone_vec"
     nz, ny, nx = grid.shape
     return (
         astra.create_proj_geom(kind, geometry.rows, geometry.columns, geometry.vectors.copy()),
@@ -80,7 +82,7 @@ def rtk_pair(geometry: Any, grid: vg.Grid) -> Callable[[], object]:
         return image
 
     kind = itk.Image[itk.F, 3]
-    volume = centred(np.ones(grid.shape, np.float32), grid._sides[0])
+    volume = centred(np.ones(grid.shape, np.float32), lattice_of(grid).sides[0])
 
     def run(step: Any, blank: Any, source: Any) -> Any:
         step.SetInput(0, blank)
@@ -93,7 +95,7 @@ def rtk_pair(geometry: Any, grid: vg.Grid) -> Callable[[], object]:
         blank = centred(np.zeros(geometry.shape, np.float32), geometry.pixel_size)
         rays = run(RTK.JosephForwardProjectionImageFilter[kind, kind].New(), blank, volume)
         rays.DisconnectPipeline()
-        blank = centred(np.zeros(grid.shape, np.float32), grid._sides[0])
+        blank = centred(np.zeros(grid.shape, np.float32), lattice_of(grid).sides[0])
         assert itk.array_view_from_image(
             run(RTK.JosephBackProjectionImageFilter[kind, kind].New(), blank, rays)
         ).any()

@@ -14,6 +14,7 @@ from peers import astra_geometries, rtk_pair
 
 import vardgpu as vg
 from vardgpu._backends import select
+from vardgpu._geometry.base import optics_of
 
 
 def our_pair(geometry: Any, grid: vg.Grid) -> Callable[[], object]:
@@ -26,7 +27,7 @@ def astra_pair(geometry: Any, grid: vg.Grid) -> Callable[[], object]:
 
     scanner, volume = astra_geometries(geometry, grid)
     projector = astra.create_projector(
-        "line" if geometry._parallel else "line_fanflat", scanner, volume
+        "line" if optics_of(geometry).parallel else "line_fanflat", scanner, volume
     )
     image, rays = astra.data2d.create("-vol", volume, 1), astra.data2d.create("-sino", scanner)
     shared = {"ProjectorId": projector, "ProjectionDataId": rays}

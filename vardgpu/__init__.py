@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from ._version import __version__ as __version__
 
 # Imported on first use, so that `vardgpu --help` does not wait for NumPy.
 _HOMES = {
@@ -12,38 +12,36 @@ _HOMES = {
     "_geometry.base": ("VectorGeometry",),
     "_geometry.grid": ("Grid",),
     "_geometry.scanners": ("ConeBeam", "FanBeam", "Laminography", "ParallelBeam"),
-    "_operators.priors": ("CompletePrior", "IdentityPrior", "OvercompletePrior", "SparsePrior"),
+    "_model.priors": ("CompletePrior", "IdentityPrior", "OvercompletePrior", "SparsePrior"),
     "_operators.projector": ("Projector",),
-    "_phantoms": ("phantom",),
-    "_simulate": ("simulate",),
+    "_simulation.phantoms": ("phantom",),
+    "_simulation.simulate": ("simulate",),
     "_scan": ("Scan",),
-    "_result": ("Result",),
-    "_reconstruct": ("reconstruct",),
-    "_regions": ("region_means",),
-    "_plot": ("plot_geometry",),
-    "_io.load": ("load",),
-    "_io.result_file": ("load_result",),
+    "_result": ("Result", "load_result"),
+    "_engine.reconstruct": ("reconstruct",),
+    "_engine.regions": ("region_means",),
+    "_report.geometry_picture": ("plot_geometry",),
+    "_prepare.load": ("load",),
     "_batch.run": ("reconstruct_files",),
 }
 
 if TYPE_CHECKING:
     from ._batch.run import reconstruct_files
+    from ._engine.reconstruct import reconstruct
+    from ._engine.regions import region_means
     from ._errors import DataWarning, DeviceError, InputError, TooLargeError
     from ._geometry.astra import from_astra
     from ._geometry.base import VectorGeometry
     from ._geometry.grid import Grid
     from ._geometry.scanners import ConeBeam, FanBeam, Laminography, ParallelBeam
-    from ._io.load import load
-    from ._io.result_file import load_result
-    from ._operators.priors import CompletePrior, IdentityPrior, OvercompletePrior, SparsePrior
+    from ._model.priors import CompletePrior, IdentityPrior, OvercompletePrior, SparsePrior
     from ._operators.projector import Projector
-    from ._phantoms import phantom
-    from ._plot import plot_geometry
-    from ._reconstruct import reconstruct
-    from ._regions import region_means
-    from ._result import Result
+    from ._prepare.load import load
+    from ._report.geometry_picture import plot_geometry
+    from ._result import Result, load_result
     from ._scan import Scan
-    from ._simulate import simulate
+    from ._simulation.phantoms import phantom
+    from ._simulation.simulate import simulate
 
 __all__ = [
     "CompletePrior",

@@ -1,20 +1,15 @@
 """What a reconstruction returns."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
-import numpy as np
-
-from ._geometry.base import Geometry
-from ._geometry.grid import Grid
-from ._types import Array, Host, PathLike
-
-POOR_FIT = 2.0
-IMAGES = ("mean", "std", "gamma")
+from ._report.result_picture import plot_result
+from ._store.record import Record
+from ._store.result_file import read_result, write_result
+from ._types import PathLike
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class Result:
+class Result(Record):
     """An image, its uncertainty, and how it was made.
 
     Attributes:
@@ -32,32 +27,12 @@ class Result:
             residuals, as "edges" and "density".
     """
 
-    mean: Array
-    geometry: Geometry
-    grid: Grid
-    device: str
-    settings: dict[str, Any]
-    std: Array = None
-    gamma: Array = None
-    objective: Host = field(default_factory=lambda: np.zeros(0))
-    objective_passes: Host = field(default_factory=lambda: np.zeros(0))
-    passes: int = 1
-    converged: bool = True
-    estimates: dict[str, Any] = field(default_factory=dict)
-    terms: dict[str, float] = field(default_factory=dict)
-    kkt: dict[str, float] = field(default_factory=dict)
-    fit: dict[str, Any] = field(default_factory=dict)
-
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Writes the HDF5 result file."""
-        from ._io.result_file import write_result
-
         write_result(path, self, overwrite=overwrite)
 
     def plot(self, path: PathLike, *, index: int | None = None) -> None:
         """Draws one slice (the middle one by default), its std, the convergence and the fit."""
-        from ._plot import plot_result
-
         plot_result(self, path, index)
 
     def __repr__(self) -> str:
@@ -68,11 +43,6 @@ class Result:
         )
 
 
-def poor_fit_message(fit: dict[str, Any]) -> str | None:
-    if fit.get("chi_square", 0) <= POOR_FIT:
-        return None
-    return (
-        f"The model does not describe the data: residuals have {fit['chi_square']:.3g} times the "
-        "Poisson variance, so std is less sure. Check the centre, the gain and the flats, or try "
-        "oversample=2."
-    )
+def load_result(path: PathLike) -> Result:
+    """Reads what `Result.save` or `vardgpu recon` wrote."""
+    return Result(**vars(read_result(path)))

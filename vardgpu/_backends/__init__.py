@@ -6,18 +6,9 @@ import re
 from typing import Any
 
 from .._errors import DeviceError, InputError
+from . import cpu, cuda
+from .arrays import device_of
 from .base import Backend
-
-DLPACK_CUDA = (2, 13)  # device and managed memory
-
-
-def device_of(array: Any) -> int | None:
-    """The CUDA device that holds the array, or None for a host array."""
-    if hasattr(array, "__dlpack_device__"):
-        kind, index = array.__dlpack_device__()
-        if kind in DLPACK_CUDA:
-            return int(index)
-    return None
 
 
 def to_host(array: Any) -> Any:
@@ -31,8 +22,6 @@ def to_host(array: Any) -> Any:
 
 def select(device: str, *arrays: Any) -> Backend:
     """The back end for "auto", "cpu", "cuda" or "cuda:N". Device arrays fix which GPU it is."""
-    from . import cpu, cuda
-
     if not isinstance(device, str) or not re.fullmatch(r"auto|cpu|cuda(:\d+)?", device):
         raise InputError(
             f"device is {device!r}; choose 'auto', 'cpu', 'cuda' or one like 'cuda:1'."

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
 from .._errors import one_of
 from .._types import Array, Host
 from .base import SUM_SLOTS, Backend
+from .host import free_host_memory
 from .sources import kernels, native_path
 
 
@@ -33,22 +33,6 @@ def instruction_set() -> str:
     """The best that the processor runs, unless VARDGPU_CPU names "baseline"."""
     usable = ["baseline", "avx2"] if _describe(_load("baseline"))[2] else ["baseline"]
     return one_of("VARDGPU_CPU", os.environ.get("VARDGPU_CPU", usable[-1]), usable)
-
-
-def free_host_memory() -> int:
-    """Bytes, within a container's or batch job's limit if there is one."""
-    free = int(psutil.virtual_memory().available)
-    try:
-        group = Path("/proc/self/cgroup").read_text().rpartition("0::/")[2].strip()
-    except OSError:
-        return free
-    for folder in (Path(group), *Path(group).parents):
-        try:
-            limit = int((Path("/sys/fs/cgroup") / folder / "memory.max").read_text())
-        except (OSError, ValueError):
-            continue
-        free = min(free, limit - psutil.Process().memory_info().rss)
-    return free
 
 
 class CpuBackend(Backend):

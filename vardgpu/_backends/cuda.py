@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import DeviceError, TooLargeError, size_text
 from .._types import Array, Host
-from . import device_of
+from .arrays import device_of
 from .base import Backend
 from .sources import joined_source, kernels
 

@@ -1,27 +1,27 @@
 """How to cut a scan so that it fits in memory."""
 
 import bisect
-import contextlib
-import ctypes
 import math
 import re
 from dataclasses import dataclass
 from typing import Any
 
 from .._backends.base import Backend
-from .._backends.cpu import free_host_memory
+from .._backends.host import free_host_memory
+from .._engine.memory import solve_bytes
+from .._engine.plan import SAMPLE_ROWS, Plan
+from .._engine.settings import Settings
 from .._errors import InputError, TooLargeError, positive, size_text
-from .._io.load import bytes_to_calibrate
-from .._io.prepared import Prepared
-from .._memory import job_bytes
-from .._operators.priors import SparsePrior, StencilPrior
-from .._plan import SAMPLE_ROWS, Plan
-from .._settings import Settings
+from .._geometry.base import optics_of, replaced
+from .._model.priors import SparsePrior, couples_slices
+from .._prepare.load import bytes_to_calibrate
+from .._prepare.prepared import Prepared
 
 # Rows solved on each side of a slab and thrown away, when the prior couples slices.
 OVERLAP, LEAST_OVERLAP = 6, 4
 LIBRARIES = 5 << 20  # HDF5's indices, threads' stacks, code first used, and the like
-FREE_SHARE = 0.8
+FREE_SHARE = 0.8  # of the free memory, leaving room for others and for fragmentation
+LONG_RUN, SHORT_RUN = 16, 4  # slices that the CPU's and the GPU's projectors take at once
 TALLEST_SLAB = 256  # taller ones save no work, and lose more to a kill
 
 
@@ -33,12 +33,6 @@ def parse_size(memory: Any) -> int | None:
     if not found or not float(found[1]):
         raise InputError(f"memory is {memory!r}; give a size like 8GB or 512MiB.")
     return int(float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " "))
-
-
-def release_freed_memory() -> None:
-    """glibc keeps what one stage freed, and the next stage's peak would stand on top of it."""
-    with contextlib.suppress(AttributeError, OSError, TypeError):  # any other C library
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 @dataclass(frozen=True)
@@ -62,8 +56,8 @@ class Budget:
         """Raises TooLargeError if no cut fits."""
         self._require(0, bytes_to_calibrate(scan), "a few rows", "fewer `views`")
         rows = scan.geometry.rows or 1
-        divisible = scan.geometry._planar and not isinstance(settings.prior, SparsePrior)
-        overlap = OVERLAP * (divisible and _couples_slices(settings, plan))
+        divisible = optics_of(scan.geometry).planar and not isinstance(settings.prior, SparsePrior)
+        overlap = OVERLAP * (divisible and couples_slices(settings.prior, plan.grid))
         if self._fits(*self._slab(scan, plan, settings, rows)) and not (
             divisible and rows > TALLEST_SLAB
         ):
@@ -84,14 +78,16 @@ class Budget:
         )
         sizes = range(least, min(rows, TALLEST_SLAB) + 1)
         slices = sizes[bisect.bisect_left(sizes, True, key=lambda n: not self._fits(*need(n))) - 1]
-        slices -= (
-            slices % 16 if slices > 32 else slices % 4 if slices >= least + 4 else 0
-        )  # whole vectors
-        overlap = min(overlap, max((slices - 4) // 2, LEAST_OVERLAP))
+        # The kernels work on runs of slices, and a part of a run costs as much as a whole one.
+        if slices > 2 * LONG_RUN:
+            slices -= slices % LONG_RUN
+        elif slices >= least + SHORT_RUN:
+            slices -= slices % SHORT_RUN
+        overlap = min(overlap, max((slices - SHORT_RUN) // 2, LEAST_OVERLAP))
         return Cut(max(slices - 2 * overlap, 1), overlap)
 
     def _stream(self, scan: Prepared, plan: Plan, settings: Settings) -> Cut:
-        device = job_bytes(scan.geometry, plan, settings, self._backend, streamed=True)
+        device = solve_bytes(scan.geometry, plan, settings, self._backend, streamed=True)
         self._require(
             device, self._results(plan), "the volume", "`bin`, a coarser `grid` or fewer `rows`"
         )
@@ -106,8 +102,8 @@ class Budget:
         """Bytes on the device, and on the host."""
         geometry = scan.geometry
         if rows != (geometry.rows or 1):
-            geometry, plan = geometry._replace(rows=rows), plan.for_slab(rows)
-        return job_bytes(geometry, plan, settings, self._backend), scan.bytes_to_read(
+            geometry, plan = replaced(geometry, rows=rows), plan.for_slab(rows)
+        return solve_bytes(geometry, plan, settings, self._backend), scan.bytes_to_read(
             rows
         ) + self._results(plan)
 
@@ -132,8 +128,3 @@ class Budget:
                     f"This scan needs {size_text(needed)} of {where} for {what}, but "
                     f"{size_text(allowed)} may be used. Allow more `memory`, or try {advice}."
                 )
-
-
-def _couples_slices(settings: Settings, plan: Plan) -> bool:
-    prior = settings.prior
-    return isinstance(prior, StencilPrior) and any(dz for dz, _, _ in prior._directions(plan.grid))

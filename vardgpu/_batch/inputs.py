@@ -8,9 +8,9 @@ from pathlib import Path
 import h5py
 
 from .._errors import InputError
-from .._io.hdf5 import Files
-from .._io.options import LoadOptions
-from .._io.tiff import angle_files, role_of, tiffs_in
+from .._formats.hdf5 import Files
+from .._formats.options import LoadOptions
+from .._formats.tiff import angle_files, role_of, tiffs_in
 from .work import SUFFIX as WORK_SUFFIX
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nx", ".nxs", ".nx5", ".nexus")

@@ -13,23 +13,24 @@ from pathlib import Path
 from typing import Any
 
 from .._backends import select
+from .._backends.host import release_freed_memory
+from .._engine.settings import NAMES as SETTING_NAMES
+from .._engine.settings import Settings
 from .._errors import InputError, TooLargeError, finite
-from .._io.atomic import replacing, to_json
-from .._io.load import opened
-from .._io.options import load_options
-from .._io.result_file import open_result
-from .._io.tiff import write_tiff
-from .._operators.priors import SparsePrior
-from .._plot import plot_result
-from .._reconstruct import progress_bar
-from .._settings import NAMES as SETTING_NAMES
-from .._settings import Settings
+from .._formats.options import load_options
+from .._model.priors import matrix_parts
+from .._prepare.load import opened
+from .._report.progress import progress_bar
+from .._report.result_picture import plot_result
+from .._store.encoding import to_json
+from .._store.exports import export_tiff
+from .._store.result_file import open_result
 from .._types import PathLike
 from .assemble import assemble
-from .budget import OVERLAP, parse_size, release_freed_memory
+from .budget import OVERLAP, parse_size
 from .cluster import connected
 from .inputs import pair_with_outputs
-from .tasks import Order, Survey, solve, survey
+from .tasks import Brief, Order, solve_slabs, survey_file
 from .work import Work, claimed
 
 LOG = logging.getLogger("vardgpu")
@@ -146,10 +147,10 @@ class _Runner:
             if not current:
                 if work.begin():
                     LOG.warning("The input or settings of %s changed, so it starts again.", output)
-                found = self._solve_all(order, work)
+                brief = self._solve_all(order, work)
                 if self._identify(order, output) != source:
                     raise InputError(f"{order.path} changed while it was being read. Run again.")
-                assemble(found, work, output, source, overwrite=self.overwrite)
+                assemble(brief.survey, work, output, source, overwrite=self.overwrite)
             shutil.rmtree(work.folder, ignore_errors=True)
             self._add_companions(output, replace=self.overwrite and not current)
         return "skipped" if current else "done"
@@ -163,14 +164,8 @@ class _Runner:
         stamps = [(path.name, (stat := path.stat()).st_size, stat.st_mtime_ns) for path in paths]
         asked = [order.options.given(), order.settings.describe(), order.grid, order.voxel_size]
         digest = hashlib.sha256(to_json([stamps, asked]).encode())
-        if isinstance(prior := order.settings.prior, SparsePrior):
-            for part in (
-                prior._matrix.indptr,
-                prior._matrix.indices,
-                prior._matrix.data,
-                prior._groups,
-            ):
-                digest.update(part.tobytes())
+        for part in matrix_parts(order.settings.prior):
+            digest.update(part.tobytes())
         return {"name": order.path.name, "fingerprint": digest.hexdigest()[:20]}
 
     def _is_current(self, output: Path, fingerprint: str) -> bool:
@@ -189,34 +184,34 @@ class _Runner:
             )
         return False
 
-    def _solve_all(self, order: Order, work: Work) -> Survey:
-        found = (
-            survey(order)
+    def _solve_all(self, order: Order, work: Work) -> Brief:
+        brief = (
+            survey_file(order)
             if self.client is None
-            else self.client.submit(survey, order, pure=False).result()
+            else self.client.submit(survey_file, order, pure=False).result()
         )
-        total = found.geometry.rows or 1
-        size = total if found.cut.streamed else found.cut.rows
-        if self.client is not None and found.divisible:  # enough slabs to go round
+        total = brief.survey.geometry.rows or 1
+        size = total if brief.cut.streamed else brief.cut.rows
+        if self.client is not None and brief.survey.divisible:  # enough slabs to go round
             size = min(size, max(math.ceil(total / self.workers()), 4 * OVERLAP))
         if done := sum(map(len, work.finished())):
             LOG.warning("Continuing %s: %d of %d rows are done.", order.path.name, done, total)
         while slabs := work.remaining(total, size):
             try:
-                self._solve(order, found, work, slabs)
+                self._solve(order, brief, work, slabs)
                 break
             except MemoryError as error:  # something else took the memory that was planned on
-                if size == 1 or not found.divisible:
+                if size == 1 or not brief.survey.divisible:
                     raise TooLargeError(
                         str(error) or "Memory ran out. Give a smaller `memory`."
                     ) from None
                 size = min(size, max(map(len, slabs))) // 2 or 1
                 LOG.warning("Memory ran out, so slabs are now %d rows.", size)
-        return found
+        return brief
 
-    def _solve(self, order: Order, found: Survey, work: Work, slabs: list[range]) -> None:
+    def _solve(self, order: Order, brief: Brief, work: Work, slabs: list[range]) -> None:
         by_pass = len(slabs) == 1 and self.client is None
-        total = found.settings.max_passes if by_pass else sum(map(len, slabs))
+        total = brief.survey.settings.max_passes if by_pass else sum(map(len, slabs))
         with progress_bar(
             self.progress, total, "pass" if by_pass else "row", order.path.name
         ) as show:
@@ -229,12 +224,13 @@ class _Runner:
                     show(passes if by_pass and passes is not None else rows)
 
             if self.client is None:
-                solve(order, found, work, slabs, on_work)
+                solve_slabs(order, brief, work, slabs, on_work)
                 return
             from distributed import as_completed
 
             futures = {
-                self.client.submit(solve, order, found, work, [s], pure=False): s for s in slabs
+                self.client.submit(solve_slabs, order, brief, work, [s], pure=False): s
+                for s in slabs
             }
             for future in as_completed(futures, loop=self.client.loop):
                 if future.status == "finished":
@@ -244,13 +240,9 @@ class _Runner:
 
     def _add_companions(self, output: Path, *, replace: bool) -> None:
         """The picture and TIFF files. They come from the result, so a later run can add them."""
-        with open_result(output) as (result, file):
+        with open_result(output) as (result, _):
             picture = output.with_suffix(".png")
             if replace or not picture.exists():
                 release_freed_memory()
                 plot_result(result, picture)
-            for name in (name for name in ("mean", "std") if name in file):
-                path = output.with_name(f"{output.stem}_{name}.tif")
-                if (replace and path.exists()) or (self.tiff and not path.exists()):
-                    with replacing(path) as draft:
-                        write_tiff(draft, file[name])
+            export_tiff(result, output, wanted=self.tiff, replace=replace)

@@ -4,23 +4,15 @@ Every file in it appears whole or not at all, under a subfolder named for the in
 """
 
 import contextlib
-import functools
-import json
 import shutil
-import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-import h5py
 from filelock import FileLock, Timeout
 
 from .._errors import InputError
-from .._io.atomic import new_hdf5, to_json
-from .._types import Host
 
 SUFFIX = ".work"
-CHECKPOINT_VERSION = 1
 
 
 @contextlib.contextmanager
@@ -73,34 +65,3 @@ class Work:
             slabs += [range(a, min(a + size, done.start)) for a in range(start, done.start, size)]
             start = max(start, done.stop)
         return slabs
-
-
-class FileCheckpoint:
-    """A solver's state, written at most once in `interval` seconds."""
-
-    def __init__(self, path: Path, interval: float) -> None:
-        self.path, self._interval, self._last = path, interval, time.monotonic()
-
-    def due(self) -> bool:
-        return time.monotonic() - self._last >= self._interval
-
-    def save(self, arrays: dict[str, Host], numbers: dict[str, Any]) -> None:
-        with new_hdf5(self.path, overwrite=True) as file:
-            file.attrs["checkpoint_version"] = CHECKPOINT_VERSION
-            file.update(arrays, numbers=to_json(numbers))
-        self._last = time.monotonic()
-
-    def load(self) -> tuple[Any, dict[str, Any]] | None:
-        """A function that reads an array by name, and the numbers."""
-        if not self.path.exists():
-            return None
-        return functools.partial(_read, self.path), json.loads(_read(self.path, "numbers"))
-
-
-def _read(path: Path, name: str) -> Any:
-    with h5py.File(path, "r") as file:
-        if file.attrs["checkpoint_version"] > CHECKPOINT_VERSION:
-            raise InputError(
-                f"{path} is from a later vardgpu. Upgrade, or delete it to start again."
-            )
-        return file[name][()]

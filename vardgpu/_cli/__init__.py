@@ -9,12 +9,14 @@ from typing import Any
 
 import click
 
-from .. import __version__
 from .._errors import DataWarning, InputError
+from .._version import __version__
 from . import flags
 
 
 class _Commands(click.Group):
+    command_class = flags.GroupedCommand
+
     def invoke(self, ctx: click.Context) -> Any:
         logging.basicConfig(format="%(message)s")
         try:
@@ -53,7 +55,7 @@ def demo(output: Path, size: int, photons: float, device: str, progress: bool | 
 
     import vardgpu as vg
 
-    from .report import result_lines
+    from .._report.text import result_lines
 
     grid = vg.Grid((size, size), 200 / size)
     geometry = vg.FanBeam(
@@ -100,10 +102,16 @@ def recon(scans: tuple[Path, ...], output: Path, **options: Any) -> None:
     """Reconstruct scans: HDF5 or NeXus files, TIFF folders, or folders of either.
 
     Run the same command again to continue after an interruption.
+
+    \b
+    One scan, with nothing to tune:
+      vardgpu recon scan.h5 -o result.h5
+    A folder of scans, binned, on four GPUs:
+      vardgpu recon scans/ -o results/ --bin 2 --workers 4
     """
     from .._batch.run import Outcome, reconstruct_files
-    from .._io.result_file import open_result
-    from .report import estimate_lines, result_lines
+    from .._report.text import estimate_lines, result_lines
+    from .._store.result_file import open_result
 
     def tell(outcome: Outcome) -> None:
         if outcome.status == "skipped":
@@ -135,7 +143,7 @@ def recon(scans: tuple[Path, ...], output: Path, **options: Any) -> None:
 @flags.reading
 def info(scan: Path, draw: Path | None, **options: Any) -> None:
     """Say what was found in a scan and what will be assumed, or describe a result."""
-    from .report import describe_file
+    from .info import describe_file
 
     click.echo("\n".join(describe_file(scan, draw, flags.given(options))))
 

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
 from .._backends import cuda, select
-from .._geometry.base import Geometry
+from .._engine.reconstruct import reconstruct
+from .._geometry.base import Geometry, optics_of
 from .._geometry.grid import Grid
 from .._geometry.scanners import ConeBeam, FanBeam
 from .._operators.projector import Projector
-from .._phantoms import phantom
-from .._reconstruct import reconstruct
-from .._simulate import simulate
+from .._simulation.phantoms import phantom
+from .._simulation.simulate import simulate
 from .._types import Host
+from .._version import __version__
 
 PACKAGES = ("numpy", "scipy", "h5py", "cupy", "cupy-cuda12x", "cupy-cuda13x", "distributed")
 ANGLES = 0.1 + np.linspace(0, 2 * np.pi, 48, endpoint=False)
@@ -53,7 +53,7 @@ def examine(say: Callable[[str], object]) -> bool:
 def _dense_matrix(geometry: Geometry, grid: Grid) -> Host:
     """Every ray clipped to every unit voxel, in float64."""
     rows, columns = np.indices((geometry.rows or 1, geometry.columns)).reshape(2, -1)
-    point, direction = (part.reshape(-1, 1, 3) for part in geometry._lines(columns, rows))
+    point, direction = (part.reshape(-1, 1, 3) for part in optics_of(geometry).lines(columns, rows))
     centres = np.zeros((*grid.shape, 3))
     for axis, place in enumerate(grid.coordinates()[::-1]):
         centres[..., axis] = place

@@ -8,6 +8,15 @@ import click
 from .._errors import InputError
 
 Decorator = Callable[[Any], Any]
+TITLES = COMMON, IMAGE, RUNNING, SCANNER, LEVELS, LAYOUT, METHOD = (
+    "Common options",
+    "The image",
+    "Memory, workers and progress",
+    "The scanner, where the file does not say",
+    "Calibration",
+    "Where things are in the file",
+    "The prior, and methods to compare with",
+)
 
 
 class _Numbers(click.ParamType):  # type: ignore[type-arg, unused-ignore]
@@ -26,6 +35,26 @@ class _Numbers(click.ParamType):  # type: ignore[type-arg, unused-ignore]
         return numbers[0] if len(numbers) == 1 else numbers
 
 
+class _Flag(click.Option):
+    def __init__(self, *names: Any, title: str, **settings: Any) -> None:
+        super().__init__(*names, **settings)
+        self.title = title
+
+
+class GroupedCommand(click.Command):
+    """Lists its flags under their titles."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        groups: dict[str, list[tuple[str, str]]] = {title: [] for title in TITLES}
+        for flag in self.get_params(ctx):
+            if row := flag.get_help_record(ctx):
+                groups[getattr(flag, "title", COMMON)].append(row)
+        for title, rows in groups.items():
+            if rows:
+                with formatter.section(title):
+                    formatter.write_dl(rows)
+
+
 def _group(*options: Decorator) -> Decorator:
     def decorate(command: Any) -> Any:
         for option in reversed(options):
@@ -35,102 +64,98 @@ def _group(*options: Decorator) -> Decorator:
     return decorate
 
 
-def _flag(name: str, kind: Any, text: str, metavar: str | None = None) -> Decorator:
+def _flag(title: str, name: str, kind: Any, text: str, metavar: str | None = None) -> Decorator:
+    """`kind` is a type, a list of words to choose from, or bool for a flag with a --no- form."""
+    if kind is bool:
+        return click.option(
+            f"--{name}/--no-{name}", cls=_Flag, title=title, default=None, help=text
+        )
     kind = click.Choice(kind) if isinstance(kind, list) else kind
-    return click.option(f"--{name}", type=kind, help=text, metavar=metavar)
+    return click.option(f"--{name}", cls=_Flag, title=title, type=kind, help=text, metavar=metavar)
 
 
-def _switch(name: str, text: str) -> Decorator:
-    return click.option(f"--{name}/--no-{name}", default=None, help=text)
+def _auto_or(name: str) -> _Numbers:
+    return _Numbers(float, f"auto|{name}", ("auto",))
 
 
 device = _group(
     click.option("--device", default="auto", show_default=True, help="auto, cpu, cuda or cuda:N."),
-    _switch("progress", "Show a bar [on a terminal]."),
+    _flag(RUNNING, "progress", bool, "Show a bar [on a terminal]."),
 )
 batch = _group(
-    _flag("memory", str, "For each process, like 8GB [most of what is free].", "SIZE"),
-    _flag("workers", int, "Start this many local Dask processes, one for each GPU."),
-    _flag("scheduler", str, "Join this Dask scheduler.", "ADDRESS"),
-    _flag("checkpoint-every", float, "Between solver checkpoints [120].", "SECONDS"),
     click.option("--overwrite", is_flag=True, help="Replace results of other input or settings."),
     click.option("--tiff", is_flag=True, help="Also write the mean and std as TIFF."),
+    _flag(RUNNING, "memory", str, "For each process, like 8GB [most of what is free].", "SIZE"),
+    _flag(RUNNING, "workers", int, "Start this many local Dask processes, one for each GPU."),
+    _flag(RUNNING, "scheduler", str, "Join this Dask scheduler.", "ADDRESS"),
+    _flag(RUNNING, "checkpoint-every", float, "Between solver checkpoints [120].", "SECONDS"),
 )
 grid = _group(
-    _flag("grid", _Numbers(int, "N|Y,X|Z,Y,X"), "Voxels across [the detector's columns]."),
-    _flag("voxel-size", _Numbers(float, "S|Z,Y,X"), "In mm [so as to cover the field of view]."),
+    _flag(IMAGE, "grid", _Numbers(int, "N|Y,X|Z,Y,X"), "Voxels across [the detector's columns]."),
+    _flag(IMAGE, "voxel-size", _Numbers(float, "S|Z,Y,X"), "In mm [to cover the field of view]."),
 )
 solving = _group(
     grid,
-    _flag("method", ["vard", "mle", "map", "reweighted-l2", "sbl", "fbp"], "[vard]"),
-    _flag("prior", str, "overcomplete, complete, identity, or a SciPy .npz matrix [overcomplete]."),
-    _flag("neighbours", str, "The prior's offsets, like '0,1 1,0 1,1'.", "OFFSETS"),
-    _flag("boundary", str, "zero or free, or one for each axis like free,zero,zero."),
-    _flag(
-        "strength", _Numbers(float, "auto|K", ("auto",)), "Of the prior; 1 is the paper's [auto]."
-    ),
-    _flag("solver", ["fast", "paper"], "[fast]"),
-    _flag("oversample", int, "Solve on a grid this many times finer [1]."),
-    _flag("pad", _Numbers(float, "auto|F", ("auto",)), "Solve on a grid this much wider [auto]."),
-    _flag("max-passes", int, "Stop after this much work."),
-    _flag("reference-attenuation", float, "The unit of beta, delta and epsilon [estimated]."),
-    _flag("beta", float, "MAP's weight."),
-    _flag("delta", float, "MAP's edge size."),
-    _flag("epsilon", float, "Reweighted l2's floor."),
-    _flag("probes", int, "SBL's probing vectors [64]."),
-    _flag("filter", str, "FBP's: ramp, shepp-logan, cosine, hamming or hann [ramp]."),
+    _flag(IMAGE, "oversample", int, "Solve on a grid this many times finer [1]."),
+    _flag(IMAGE, "pad", _auto_or("F"), "Solve on a grid this much wider [auto]."),
+    _flag(COMMON, "method", ["vard", "mle", "map", "reweighted-l2", "sbl", "fbp"], "[vard]"),
+    _flag(METHOD, "strength", _auto_or("K"), "Of the prior; 1 is the paper's [auto]."),
+    _flag(METHOD, "prior", str, "overcomplete, complete, identity or a .npz file [overcomplete]."),
+    _flag(METHOD, "neighbours", str, "The prior's offsets, like '0,1 1,0 1,1'.", "OFFSETS"),
+    _flag(METHOD, "boundary", str, "zero or free, or one for each axis like free,zero,zero."),
+    _flag(METHOD, "solver", ["fast", "paper"], "[fast]"),
+    _flag(METHOD, "max-passes", int, "Stop after this much work."),
+    _flag(METHOD, "reference-attenuation", float, "The unit of beta, delta, epsilon [estimated]."),
+    _flag(METHOD, "beta", float, "MAP's weight."),
+    _flag(METHOD, "delta", float, "MAP's edge size."),
+    _flag(METHOD, "epsilon", float, "Reweighted l2's floor."),
+    _flag(METHOD, "probes", int, "SBL's probing vectors [64]."),
+    _flag(METHOD, "filter", str, "FBP's: ramp, shepp-logan, cosine, hamming or hann [ramp]."),
 )
+_INSIDE = {"data": "frames", "flat": "flats", "dark": "darks", "angle": "angles", "key": "keys"}
 reading = _group(
+    _flag(COMMON, "rows", str, "Detector rows to use.", "START:STOP"),
+    _flag(COMMON, "views", str, "Views to use.", "START:STOP[:STEP]"),
+    _flag(COMMON, "bin", int, "Sum squares of this many pixels a side."),
+    _flag(COMMON, "center", float, "The axis's column in the file, from 0 [estimated]."),
     click.option(
         "--config",
         "--geometry",
         "config",
         metavar="FILE",
-        help="TOML with any of the options below.",
+        help="TOML with any options about the file, its calibration or the scanner.",
     ),
-    _flag("rows", str, "Detector rows to use.", "START:STOP"),
-    _flag("views", str, "Views to use.", "START:STOP[:STEP]"),
-    _flag("bin", int, "Sum squares of this many pixels a side."),
-    _flag("center", float, "The axis's column in the file, from 0 [estimated]."),
-    _flag("gain", float, "Detector units for each photon [estimated]."),
-    _flag("air", float, "What air transmits; 1 trusts the flats [estimated]."),
-    _flag("kind", ["raw", "transmission", "log"], "What the frames hold [recognised]."),
-    _switch("rings", "Suppress rings [on]."),
-    _switch("spots", "Leave out bright spots [on]."),
-    _flag("flats", str, "From another file, folder or wildcard; or a constant.", "FILE|LEVEL"),
-    _flag("darks", str, "As --flats.", "FILE|LEVEL"),
-    _flag("angles", str, "A text file, or degrees as START:STOP[:inclusive].", "FILE|RANGE"),
-    _flag("angle-unit", ["degrees", "radians"], "Replaces what the file says."),
-    _flag("beam", ["parallel", "fan", "cone"], "[parallel]"),
-    _flag("pixel-size", _Numbers(float, "S|HEIGHT,WIDTH"), "In mm."),
-    _flag("source-distance", float, "From the axis, in mm."),
-    _flag("detector-distance", float, "From the axis, in mm."),
-    _flag("center-row", float, "The row level with the source [the middle]."),
-    _flag("pitch", float, "A helix's rise in one turn, in mm."),
-    _flag("axis-tilt", float, "For laminography, in degrees."),
-    _flag(
-        "detector-tilt", _Numbers(float, "A,B,C"), "About its normal, rows and columns, in degrees."
-    ),
-    _switch("curved", "The fan's detector is an arc about the source."),
-    _flag("entry", str, "Which scan, in a file with several.", "PATH"),
+    _flag(LEVELS, "gain", float, "Detector units for each photon [estimated]."),
+    _flag(LEVELS, "air", float, "What air transmits; 1 trusts the flats [estimated]."),
+    _flag(LEVELS, "kind", ["raw", "transmission", "log"], "What the frames hold [recognised]."),
+    _flag(LEVELS, "rings", bool, "Suppress rings [on]."),
+    _flag(LEVELS, "spots", bool, "Leave out bright spots [on]."),
+    _flag(LEVELS, "flats", str, "Another file, folder or wildcard; or a constant.", "FILE|LEVEL"),
+    _flag(LEVELS, "darks", str, "As --flats.", "FILE|LEVEL"),
+    _flag(SCANNER, "angles", str, "A file, or degrees as START:STOP[:inclusive].", "FILE|RANGE"),
+    _flag(SCANNER, "angle-unit", ["degrees", "radians"], "Replaces what the file says."),
+    _flag(SCANNER, "beam", ["parallel", "fan", "cone"], "[parallel]"),
+    _flag(SCANNER, "pixel-size", _Numbers(float, "S|HEIGHT,WIDTH"), "In mm."),
+    _flag(SCANNER, "source-distance", float, "From the axis, in mm."),
+    _flag(SCANNER, "detector-distance", float, "From the axis, in mm."),
+    _flag(SCANNER, "center-row", float, "The row level with the source [the middle]."),
+    _flag(SCANNER, "pitch", float, "A helix's rise in one turn, in mm."),
+    _flag(SCANNER, "axis-tilt", float, "For laminography, in degrees."),
+    _flag(SCANNER, "detector-tilt", _Numbers(float, "A,B,C"), "Degrees: normal, rows, columns."),
+    _flag(SCANNER, "curved", bool, "The fan's detector is an arc about the source."),
+    _flag(LAYOUT, "entry", str, "Which scan, in a file with several.", "PATH"),
     *(
-        _flag(f"{name}-path", str, f"The {what}, inside the HDF5 file.", "PATH")
-        for name, what in (
-            ("data", "frames"),
-            ("flat", "flats"),
-            ("dark", "darks"),
-            ("angle", "angles"),
-            ("key", "image keys"),
-        )
+        _flag(LAYOUT, f"{name}-path", str, f"The {what}, inside the HDF5 file.", "PATH")
+        for name, what in _INSIDE.items()
     ),
-    _flag("axes", str, "The frames' axis order [theta:y:x]."),
-    _flag("pattern", str, "Which TIFF files in the folder are views, like 'proj_*.tif'."),
+    _flag(LAYOUT, "axes", str, "The frames' axis order [theta:y:x]."),
+    _flag(LAYOUT, "pattern", str, "Which TIFF files in the folder are views, like 'proj_*.tif'."),
 )
 
 
 def given(options: dict[str, Any]) -> dict[str, Any]:
     """The flags that were given, as the Python functions take them."""
-    from .._io.options import tilts_in_radians
+    from .._formats.options import tilts_in_radians
 
     found = tilts_in_radians({name: value for name, value in options.items() if value is not None})
     for name in ("flats", "darks"):
@@ -147,7 +172,7 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
 def _prior(name: str, neighbours: str | None, boundary: str | None) -> Any:
     import scipy.sparse
 
-    from .._operators.priors import CompletePrior, OvercompletePrior, SparsePrior
+    from .._model.priors import CompletePrior, OvercompletePrior, SparsePrior
 
     if name not in ("complete", "overcomplete") and (neighbours or boundary):
         raise InputError(

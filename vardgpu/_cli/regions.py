@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from .._batch.tasks import choose_grid
+from .._engine.regions import region_means
 from .._errors import InputError
-from .._io.load import load
-from .._io.options import NAMES as READING
-from .._regions import region_means
+from .._formats.options import NAMES as READING
+from .._geometry.choice import choose_grid
+from .._prepare.load import load
+from .._report.text import estimate_lines
 from .._types import Host
-from .report import estimate_lines
 
 
 def region_lines(

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, one_of
-from .base import Geometry, VectorGeometry
-from .grid import Grid
+from .base import Geometry, VectorGeometry, optics_of, with_vectors
+from .grid import Grid, lattice_of
 from .scanners import ConeBeam, FanBeam, ParallelBeam
 
 KINDS = ("parallel", "fanflat", "parallel3d", "cone")
@@ -33,13 +33,11 @@ def from_astra(proj_geom: Mapping[str, Any], vol_geom: Mapping[str, Any]) -> tup
             f"The ASTRA geometry has no {error}. Pass (proj_geom, vol_geom), in that order."
         ) from None
     if np.any(offset):  # our grid is centred, so the scanner moves the other way
-        geometry = geometry._as_vectors()
-        vectors = geometry._arguments()["vectors"].copy()
-        width = 2 if geometry._planar else 3
-        vectors[:, width : 2 * width] -= offset[:width]
-        if not geometry._parallel:
-            vectors[:, :width] -= offset[:width]
-        geometry = geometry._replace(vectors=vectors)
+        vectors = geometry.vectors.copy()
+        vectors[:, 3 : 3 + len(offset)] -= offset
+        if not optics_of(geometry).parallel:
+            vectors[:, : len(offset)] -= offset
+        geometry = with_vectors(geometry, vectors)
     return geometry, grid
 
 
@@ -88,6 +86,6 @@ def _volume_scanner(proj_geom: Mapping[str, Any], grid: Grid, offset: Any) -> Ge
             angles, rows=rows, columns=columns, pixel_size=pixel, **_distances(proj_geom)
         )
     stack = ParallelBeam(angles, rows=rows, columns=columns, pixel_size=pixel)
-    if rows == grid.shape[0] and np.isclose(pixel[0], grid._sides[0]) and not offset[2]:
+    if rows == grid.shape[0] and np.isclose(pixel[0], lattice_of(grid).sides[0]) and not offset[2]:
         return stack
     return VectorGeometry(stack.vectors, beam="parallel", rows=rows, columns=columns)

@@ -1,13 +1,14 @@
-"""What every scanner reduces to: a source and a detector for each view."""
+"""The base of the scanners that users hold, and the ways to derive one from another."""
 
-from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._errors import InputError, one_of, whole
 from .._types import Host
+from .coverage import default_grid
 from .grid import Grid
+from .optics import Optics
 
 
 class Geometry:
@@ -36,10 +37,16 @@ class Geometry:
         self.vectors.flags.writeable = False
         self.columns = whole("columns", columns)
         self.rows = None if rows is None else whole("rows", rows)
-        self._parallel = parallel
-        self._planar = planar  # row k sees slice k alone
-        self._curved = curved
-        self._check_vectors()
+        self._optics = Optics(
+            vectors,
+            getattr(self, "angles", np.arctan2(vectors[:, 0], -vectors[:, 1])),
+            self.columns,
+            self.rows or 1,
+            parallel,
+            planar,
+            curved,
+            getattr(self, "center_row", ((self.rows or 1) - 1) / 2),
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -48,9 +55,7 @@ class Geometry:
 
     def default_grid(self) -> Grid:
         """The field of view, at the detector's resolution on the axis."""
-        from .coverage import default_grid
-
-        return default_grid(self)
+        return default_grid(self._optics, stacked=self.rows is not None)
 
     def __repr__(self) -> str:
         shown = {k: v for k, v in self._arguments().items() if k != self._per_view}
@@ -61,77 +66,12 @@ class Geometry:
         """The constructor's arguments."""
         raise NotImplementedError
 
-    def _replace(self, **changes: Any) -> Self:
-        return type(self)(**{**self._arguments(), **changes})
-
     def _select(self, views: Host | slice) -> "Geometry":
-        return self._replace(**{self._per_view: self._arguments()[self._per_view][views]})
-
-    def _describe(self) -> dict[str, Any]:
-        """The class and its arguments, ready for JSON."""
-        arguments = self._arguments()
-        arguments[self._per_view] = arguments[self._per_view].tolist()
-        return {"type": type(self).__name__, **arguments}
-
-    def _as_vectors(self) -> "VectorGeometry":
-        beam = "parallel" if self._parallel else "fan" if self._planar else "cone"
-        vectors = self.vectors[:, PLANAR_COLUMNS] if self._planar else self.vectors
-        return VectorGeometry(
-            vectors, beam=beam, columns=self.columns, rows=self.rows, curved=self._curved
-        )
-
-    def _parts(self) -> Sequence[Host]:
-        """Source or direction, detector centre, column step and row step, each (view, 3)."""
-        return np.split(self.vectors, 4, axis=1)
-
-    def _lines(
-        self, columns: Host, rows: Host, views: Host | slice = slice(None)
-    ) -> Sequence[Host]:
-        """A point and a unit direction, each (view, pixel, 3), for pixels at (columns, rows)."""
-        source, centre, u, v = (part[views][:, None] for part in self._parts())
-        across = (np.asarray(columns, float) - (self.columns - 1) / 2)[:, None]
-        up = (np.asarray(rows, float) - ((self.rows or 1) - 1) / 2)[:, None]
-        pixel = centre + across * u + (0 if self._planar else up * v)
-        if self._curved:
-            forward, sideways, step = (part[views][:, None] for part in self._arc())
-            pixel = source + forward * np.cos(across * step) + sideways * np.sin(across * step)
-        direction = np.broadcast_to(source if self._parallel else pixel - source, pixel.shape)
-        return pixel, direction / np.linalg.norm(direction, axis=-1, keepdims=True)
-
-    def _arc(self) -> Sequence[Host]:
-        """A curved detector's central ray, its perpendicular, and the angle between columns."""
-        source, centre, u, _ = self._parts()
-        forward = centre - source
-        radius = np.linalg.norm(forward, axis=1, keepdims=True)
-        sideways = u - forward * np.sum(u * forward, axis=1, keepdims=True) / radius**2
-        sideways *= radius / np.linalg.norm(sideways, axis=1, keepdims=True)
-        return forward, sideways, np.linalg.norm(u, axis=1, keepdims=True) / radius
-
-    def _headings(self) -> Host:
-        """(view,): each view's rotation angle."""
-        return np.arctan2(self.vectors[:, 0], -self.vectors[:, 1])
-
-    def _check_vectors(self) -> None:
-        source, centre, u, v = self._parts()
-        ray = source if self._parallel else centre - source
-        ray_name = "ray direction" if self._parallel else "step from the source to the detector"
-        lengths = np.ones(len(ray))
-        for name, vector in ((ray_name, ray), ("column step", u), ("row step", v)):
-            length = np.linalg.norm(vector, axis=1)
-            if not length.all():
-                raise InputError(f"vectors: the {name} of view {length.argmin()} is a zero vector.")
-            lengths *= length
-        skew = np.abs(np.sum(np.cross(u, v) * ray, axis=1)) / lengths
-        if skew.min() < 1e-6:
-            raise InputError(
-                f"vectors: in view {skew.argmin()} the detector is edge-on to the rays, or its "
-                "rows are parallel to its columns. Check the order of the vectors."
-            )
-        if self._curved and (self._arc()[2] * self.columns).max() >= np.pi:
-            raise InputError("The curved detector spans 180° or more. Check pixel_size.")
+        return replaced(self, **{self._per_view: self._arguments()[self._per_view][views]})
 
 
-PLANAR_COLUMNS = [0, 1, 3, 4, 6, 7]
+PLANAR_COLUMNS = [0, 1, 3, 4, 6, 7]  # of the 12 numbers of a view, those that lie in the plane
+SomeGeometry = TypeVar("SomeGeometry", bound=Geometry)
 
 
 class VectorGeometry(Geometry):
@@ -186,12 +126,46 @@ class VectorGeometry(Geometry):
 
     def _arguments(self) -> dict[str, Any]:
         return {
-            "vectors": self.vectors[:, PLANAR_COLUMNS] if self._planar else self.vectors,
+            "vectors": self.vectors[:, PLANAR_COLUMNS] if self._optics.planar else self.vectors,
             "beam": self.beam,
             "columns": self.columns,
             "rows": self.rows,
-            "curved": self._curved,
+            "curved": self._optics.curved,
         }
+
+
+def optics_of(geometry: Geometry) -> Optics:
+    return geometry._optics
+
+
+def replaced(geometry: SomeGeometry, **changes: Any) -> SomeGeometry:
+    """The same kind of scanner, with some of its constructor's arguments changed."""
+    return type(geometry)(**{**geometry._arguments(), **changes})
+
+
+def selected(geometry: Geometry, views: Host | slice) -> Geometry:
+    """The scanner that takes only these views."""
+    return geometry._select(views)
+
+
+def with_vectors(geometry: Geometry, vectors: Host, **changes: Any) -> VectorGeometry:
+    """The same beam and detector, placed by other (view, 12) vectors."""
+    optics = geometry._optics
+    arguments = {
+        "beam": "parallel" if optics.parallel else "fan" if optics.planar else "cone",
+        "columns": geometry.columns,
+        "rows": geometry.rows,
+        "curved": optics.curved,
+        **changes,
+    }
+    return VectorGeometry(vectors[:, PLANAR_COLUMNS] if optics.planar else vectors, **arguments)
+
+
+def describe_geometry(geometry: Geometry) -> dict[str, Any]:
+    """The class and its arguments, ready for JSON."""
+    arguments = geometry._arguments()
+    arguments[geometry._per_view] = arguments[geometry._per_view].tolist()
+    return {"type": type(geometry).__name__, **arguments}
 
 
 def real_array(name: str, values: Any) -> Host:

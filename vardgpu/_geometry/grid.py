@@ -1,8 +1,8 @@
 """The voxel grid."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class Grid:
 
     def mask(self) -> Host:
         """True in the support; shaped like the grid."""
-        first, stop = self._support_ranges().T
+        first, stop = lattice_of(self).support_ranges().T
         x = np.arange(self.shape[-1])
         plane = (x >= first[:, None]) & (x < stop[:, None])
         return np.broadcast_to(plane, self.shape).copy()
@@ -57,53 +57,61 @@ class Grid:
         """Voxel centres along each axis of `shape`, as arrays that broadcast to it."""
         axes = [
             (np.arange(count) - (count - 1) / 2) * side
-            for count, side in zip(self.shape, self._sides[-len(self.shape) :], strict=True)
+            for count, side in zip(
+                self.shape, lattice_of(self).sides[-len(self.shape) :], strict=True
+            )
         ]
         axes[-2] = -axes[-2]
         return tuple(np.meshgrid(*axes, indexing="ij", sparse=True))
 
-    @property
-    def _shape(self) -> tuple[int, int, int]:
-        """(z, y, x), for a slice too."""
-        nz, ny, nx = (1, *self.shape)[-3:]
-        return nz, ny, nx
+
+@dataclass(frozen=True)
+class Lattice:
+    """A grid as the rest of the package sees it: always with three axes.
+
+    Attributes:
+        shape, sides: the voxels along (z, y, x), and their lengths.
+    """
+
+    shape: tuple[int, int, int]
+    sides: tuple[float, float, float]
+    cylinder: bool
 
     @property
-    def _stored_shape(self) -> tuple[int, int, int]:
+    def stored_shape(self) -> tuple[int, int, int]:
         """(y, x, z): slices are innermost on both back ends."""
-        nz, ny, nx = self._shape
+        nz, ny, nx = self.shape
         return ny, nx, nz
 
     @property
-    def _sides(self) -> tuple[float, float, float]:
-        """(z, y, x)."""
-        lengths = sides("voxel_size", self.voxel_size, len(self.shape))
-        dz, dy, dx = (lengths[-1], *lengths)[-3:]
-        return dz, dy, dx
-
-    @property
-    def _half_extent(self) -> Host:
+    def half_extent(self) -> Host:
         """(x, y, z), from the centre to the faces."""
-        return (np.multiply(self._shape, self._sides) / 2)[::-1]
+        return (np.multiply(self.shape, self.sides) / 2)[::-1]
 
     @property
-    def _radius(self) -> float:
+    def radius(self) -> float:
         """From the axis to the support's furthest point."""
-        x, y, _ = self._half_extent
-        return float(np.hypot(x, y) if self.support == "box" else max(x, y))
+        x, y, _ = self.half_extent
+        return float(max(x, y) if self.cylinder else np.hypot(x, y))
 
-    def _support_ranges(self) -> Host:
+    def support_ranges(self) -> Host:
         """(y, 2) int32: for each row, the first supported x and one past the last."""
-        _, ny, nx = self._shape
+        _, ny, nx = self.shape
         y = (np.arange(ny) - (ny - 1) / 2) / (ny / 2)
-        reach = np.sqrt(1 - y * y) * nx / 2 if self.support == "cylinder" else np.full(ny, nx / 2)
+        reach = np.sqrt(1 - y * y) * nx / 2 if self.cylinder else np.full(ny, nx / 2)
         first = np.maximum(np.ceil((nx - 1) / 2 - reach), 0)
         return np.stack([first, nx - first], axis=1).astype(np.int32)
 
-    def _like(self, shape: Sequence[int], lengths: Sequence[float]) -> "Grid":
-        """A grid of the same rank and support, from a (z, y, x) shape and sides."""
-        rank = len(self.shape)
-        return Grid(shape[-rank:], lengths[-rank:], support=self.support)
 
-    def _describe(self) -> dict[str, Any]:
-        return {"shape": self.shape, "voxel_size": self.voxel_size, "support": self.support}
+@functools.lru_cache
+def lattice_of(grid: Grid) -> Lattice:
+    nz, ny, nx = (1, *grid.shape)[-3:]
+    lengths = sides("voxel_size", grid.voxel_size, len(grid.shape))
+    dz, dy, dx = (lengths[-1], *lengths)[-3:]
+    return Lattice((nz, ny, nx), (dz, dy, dx), grid.support == "cylinder")
+
+
+def grid_like(grid: Grid, shape: Sequence[int], lengths: Sequence[float]) -> Grid:
+    """A grid of the same rank and support, from a (z, y, x) shape and sides."""
+    rank = len(grid.shape)
+    return Grid(shape[-rank:], lengths[-rank:], support=grid.support)

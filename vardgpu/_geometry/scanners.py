@@ -6,13 +6,14 @@ At angle θ the detector's columns run along (cos θ, sin θ), and a source is a
 
 import inspect
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._errors import InputError, finite, positive, sides, whole
 from .._types import Host
-from .base import Geometry, VectorGeometry, real_array
+from .base import Geometry, VectorGeometry, real_array, with_vectors
 
 PixelSize = float | Sequence[float]
 GOLDEN_STEPS = np.pi * np.array([5**0.5 - 1, (5**0.5 - 1) / 2, 3 - 5**0.5])
@@ -59,14 +60,12 @@ class Turning(Geometry):
     def _arguments(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
 
-    def _headings(self) -> Host:
-        return self.angles
-
     def _select(self, views: Host | slice) -> Geometry:
         # Not through the constructor: a helix is centred on its mean angle, which would move.
         chosen = object.__new__(type(self))
         chosen.__dict__.update(vars(self), angles=self.angles[views], vectors=self.vectors[views])
-        return chosen._as_vectors() if getattr(self, "pitch", 0) else chosen
+        chosen._optics = replace(self._optics, vectors=chosen.vectors, headings=chosen.angles)
+        return with_vectors(chosen, chosen.vectors) if getattr(self, "pitch", 0) else chosen
 
 
 class ParallelBeam(Turning):
@@ -199,12 +198,14 @@ class Laminography(Turning):
         super().__init__(self._turn(pose), columns=columns, rows=rows, parallel=True, planar=False)
 
 
+def pixel_sides(geometry: Turning) -> tuple[float, float]:
+    """A detector pixel's (height, width)."""
+    return geometry._height, geometry._width
+
+
 def geometry_from(description: dict[str, Any]) -> Geometry:
-    """The inverse of `Geometry._describe`."""
-    kinds = {
-        kind.__name__: kind
-        for kind in (ParallelBeam, FanBeam, ConeBeam, Laminography, VectorGeometry)
-    }
+    """The inverse of `describe_geometry`."""
+    kinds = {kind.__name__: kind for kind in (*Turning.__subclasses__(), VectorGeometry)}
     arguments = dict(description)
     return kinds[arguments.pop("type")](**arguments)  # type: ignore[no-any-return]
 

@@ -1,1 +1,1 @@
-"""The projector and the priors."""
+"""The projector and filtered back projection."""

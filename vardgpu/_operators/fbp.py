@@ -6,12 +6,20 @@ import numpy as np
 
 from .._backends.base import Backend
 from .._errors import InputError
-from .._geometry.base import Geometry
-from .._geometry.coverage import axis_offsets, field_radii, is_full_turn, magnification
+from .._geometry.base import optics_of
+from .._geometry.coverage import (
+    WEDGE,
+    axis_offsets,
+    field_radii,
+    has_offset_axis,
+    is_full_turn,
+    magnification,
+)
 from .._geometry.frames import cameras
-from .._geometry.grid import Grid
+from .._geometry.grid import Grid, lattice_of
+from .._geometry.optics import Optics
 from .._types import Array, Host
-from .measurements import RaySource
+from .sources import Source
 from .views import views_per_batch
 
 # Of the frequency in cycles a column, from 0 to 1/2.
@@ -25,34 +33,39 @@ WINDOWS: dict[str, Callable[[Host], Host]] = {
 
 
 def filtered_back_projection(
-    backend: Backend, source: RaySource, grid: Grid, window: str, *, truncated: bool
+    backend: Backend, source: Source, grid: Grid, window: str, *, truncated: bool
 ) -> Array:
     """A (y, x, z) volume, not yet masked. A `truncated` row is continued past its ends."""
-    geometry = source.geometry
-    _check_circular(geometry)
-    columns, rows, views = geometry.columns, geometry.rows or 1, len(geometry.vectors)
-    pixel = np.linalg.norm(geometry.vectors[0, 6:9]) / magnification(geometry)
+    optics = optics_of(source.geometry)
+    _check_circular(optics)
+    columns, rows, views = optics.columns, optics.rows, optics.views
+    pixel = np.linalg.norm(optics.vectors[0, 6:9]) / magnification(optics)
     margin = (
-        int(np.clip(1.5 * (grid._radius - field_radii(geometry)[0]) / pixel, 0, 2 * columns)) + 2
+        int(
+            np.clip(
+                1.5 * (lattice_of(grid).radius - field_radii(optics)[0]) / pixel, 0, 2 * columns
+            )
+        )
+        + 2
     )
     width = columns + 2 * margin
     # Detail that a much coarser grid cannot hold would come back as noise and streaks.
-    coarser = min(grid._sides[1:]) / pixel
+    coarser = min(lattice_of(grid).sides[1:]) / pixel
     cutoff = 1 / coarser if coarser > 1.25 else 1
-    taps, tails = map(backend.upload, _filter(geometry, window, cutoff, margin, truncated))
-    by_view, by_row = backend.upload(_view_weights(geometry)), backend.upload(_slant(geometry))
-    maps = backend.upload(cameras(geometry, grid))
+    taps, tails = map(backend.upload, _filter(optics, window, cutoff, margin, truncated))
+    by_view, by_row = backend.upload(_view_weights(optics)), backend.upload(_slant(optics))
+    maps = backend.upload(cameras(optics, grid))
 
-    volume = backend.zeros(grid._stored_shape)
-    batch = views_per_batch(geometry, volume.size, backend.batch_rays)
+    volume = backend.zeros(lattice_of(grid).stored_shape)
+    batch = views_per_batch(optics, volume.size, backend.batch_rays)
     counts, flat, lines = (backend.empty((batch, columns, rows)) for _ in range(3))
     filtered = backend.empty((batch, rows, width))
-    ny, nx, nz = grid._stored_shape
+    ny, nx, nz = lattice_of(grid).stored_shape
     frame = {"columns": columns, "rows": rows}
     for start in range(0, views, batch):
         count = min(batch, views - start)
         rays = count * rows * columns
-        source._send(backend, start + np.arange(count), counts[:count], flat[:count])
+        source.send(backend, start + np.arange(count), counts[:count], flat[:count])
         backend.launch("line_integrals", rays, out=lines, counts=counts, flat=flat, **frame)
         backend.launch(
             "weigh_rays", rays, rays=lines, by_view=by_view[start:], by_row=by_row, **frame
@@ -80,17 +93,17 @@ def filtered_back_projection(
             width=width,
             margin=margin,
             rows=rows,
-            planar=geometry._planar,
-            curved=geometry._curved,
+            planar=optics.planar,
+            curved=optics.curved,
         )
     return volume
 
 
-def _check_circular(geometry: Geometry) -> None:
-    source, centre, u, _ = geometry._parts()
-    ray = source if geometry._parallel else centre - source
+def _check_circular(optics: Optics) -> None:
+    source, centre, u, _ = optics.parts()
+    ray = source if optics.parallel else centre - source
     sizes = [np.linalg.norm(u, axis=1)]
-    if not geometry._parallel:
+    if not optics.parallel:
         sizes += [np.linalg.norm(source, axis=1), np.linalg.norm(ray, axis=1)]
     height = np.abs(source[:, 2]) / np.linalg.norm(source, axis=1)
     if height.max() > 0.02 or any(np.ptp(size) > 0.01 * size.mean() for size in sizes):
@@ -101,17 +114,17 @@ def _check_circular(geometry: Geometry) -> None:
 
 
 def _filter(
-    geometry: Geometry, window: str, cutoff: float, margin: int, truncated: bool
+    optics: Optics, window: str, cutoff: float, margin: int, truncated: bool
 ) -> tuple[Host, Host]:
     """The `taps` and `tails` of kernels/fbp.cu; `cutoff` is a share of the detector's band."""
-    columns = geometry.columns
+    columns = optics.columns
     width = columns + 2 * margin
     lags = np.fft.fftfreq(4 * width, 1 / (4 * width)).round()
     ramp = np.where(lags % 2, -1 / (np.pi * np.maximum(np.abs(lags), 1)) ** 2, 0.25 * (lags == 0))
     frequencies = np.fft.rfftfreq(len(lags)) / cutoff
     kernel = np.fft.irfft(np.fft.rfft(ramp) * WINDOWS[window](frequencies) * (frequencies < 0.5001))
-    if geometry._curved:
-        angles = lags * geometry._arc()[2][0, 0]
+    if optics.curved:
+        angles = lags * optics.arc()[2][0, 0]
         kernel *= np.where(np.abs(angles) < 3, np.sinc(angles.clip(-3, 3) / np.pi) ** -2.0, 0)
     taps = kernel[np.arange(width + columns - 1) - (width - 1) + margin]
     beyond = np.arange(1, columns // 3 + 1)
@@ -121,15 +134,15 @@ def _filter(
     return taps.astype(np.float32), np.array(tails, np.float32)
 
 
-def _slant(geometry: Geometry) -> Host:
+def _slant(optics: Optics) -> Host:
     """(row, column): the Jacobian from lines to detector pixels, with the filter's scale."""
-    source, centre, u, v = (part[0] for part in geometry._parts())
-    rows, columns = np.indices((geometry.rows or 1, geometry.columns))
-    direction = geometry._lines(columns.ravel(), rows.ravel(), slice(1))[1][0]
-    if geometry._parallel:
+    source, centre, u, v = (part[0] for part in optics.parts())
+    rows, columns = np.indices((optics.rows, optics.columns))
+    direction = optics.lines(columns.ravel(), rows.ravel(), slice(1))[1][0]
+    if optics.parallel:
         weights = 1 / np.linalg.norm(np.cross(direction, u), axis=1)
     else:
-        normal = centre - source if geometry._curved else np.cross(u, v)
+        normal = centre - source if optics.curved else np.cross(u, v)
         distance = abs(normal @ (centre - source)) / np.linalg.norm(normal)
         weights = -direction[:, :2] @ source[:2] / (distance * np.linalg.norm(u))
     return weights.reshape(rows.shape).astype(np.float32)
@@ -141,7 +154,7 @@ def _spacing(angles: Host, period: float) -> tuple[Host, float, float]:
     ordered = angles[order] % period
     gaps = np.diff(ordered, append=ordered[0] + period)
     widest, start, length = int(gaps.argmax()), 0.0, period
-    if len(gaps) > 2 and gaps[widest] > 2.5 * (usual := np.sort(gaps)[-2]):  # a missing wedge
+    if len(gaps) > 2 and gaps[widest] > WEDGE * (usual := np.sort(gaps)[-2]):  # a missing wedge
         start = ordered[(widest + 1) % len(gaps)] - usual / 2
         length, gaps[widest] = period - gaps[widest] + usual, usual
     arcs = np.empty(len(angles))
@@ -149,23 +162,23 @@ def _spacing(angles: Host, period: float) -> tuple[Host, float, float]:
     return arcs, start, length
 
 
-def _view_weights(geometry: Geometry) -> Host:
+def _view_weights(optics: Optics) -> Host:
     """(view, column): each view's arc, shared out among the rays that measure the same line."""
-    headings, columns = geometry._headings(), np.arange(geometry.columns)
-    offsets = axis_offsets(geometry, columns, slice(1))[0]
-    near, far = field_radii(geometry)
+    headings, columns = optics.headings, np.arange(optics.columns)
+    offsets = axis_offsets(optics, columns, slice(1))[0]
+    near = field_radii(optics)[0]
     full = is_full_turn(headings)
-    if full and far > 1.1 * near:  # the long side takes over smoothly across the overlap
+    if has_offset_axis(optics):  # the long side takes over smoothly across the overlap
         toward_long_side = offsets * np.sign(offsets[np.abs(offsets).argmax()]) / near
         share = np.sin(np.pi / 4 * (1 + toward_long_side.clip(-1, 1))) ** 2
         weights = np.outer(_spacing(headings, 2 * np.pi)[0], share)
-    elif geometry._parallel:
+    elif optics.parallel:
         weights = np.outer(_spacing(headings, np.pi)[0], np.ones(len(columns)))
     elif full:
         weights = np.outer(_spacing(headings, 2 * np.pi)[0], np.full(len(columns), 0.5))
     else:  # a short scan: each end fades out, and its opposite rays make up the rest
         arcs, start, length = _spacing(headings, 2 * np.pi)
-        source = geometry.vectors[0, :2]
+        source = optics.vectors[0, :2]
         fan = np.arcsin(offsets / np.linalg.norm(source))
         along = (headings - start)[:, None]
 

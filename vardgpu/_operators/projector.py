@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._arrays import as_real, check_shape, ray_axes
-from .._backends import device_of, select
+from .._backends import select
+from .._backends.arrays import as_real, check_shape, device_of, ray_axes
 from .._errors import DeviceError
 from .._geometry.base import Geometry
-from .._geometry.coverage import check_pairing
-from .._geometry.grid import Grid
+from .._geometry.grid import Grid, lattice_of
+from .._geometry.pairing import check_pairing
 from .._types import Array
 from .views import ViewProjector
 
@@ -105,7 +105,7 @@ class Projector:
             check_shape(name, shape, self.geometry.shape, ray_axes(self.geometry.shape))
             return adopted.reshape(self._views.views, *self._views.view_shape[::-1])
         check_shape(name, shape, self.grid.shape, "the grid's shape")
-        volume = self._backend.permuted(adopted.reshape(self.grid._shape), (1, 2, 0))
+        volume = self._backend.permuted(adopted.reshape(lattice_of(self.grid).shape), (1, 2, 0))
         self._views.mask(volume)
         return volume
 

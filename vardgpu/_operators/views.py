@@ -5,18 +5,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._backends.base import Backend
-from .._geometry.base import Geometry
+from .._geometry.base import Geometry, optics_of
 from .._geometry.frames import cameras, view_records
-from .._geometry.grid import Grid
+from .._geometry.grid import Grid, lattice_of
+from .._geometry.optics import Optics
 from .._types import Array, Host
 
 PLANE_RAY_FLOATS, SPACE_RAY_FLOATS, BEAM_FLOATS = 8, 12, 4
 
 
-def views_per_batch(geometry: Geometry, voxels: int, least_rays: int) -> int:
+def views_per_batch(optics: Optics, voxels: int, least_rays: int) -> int:
     """Enough views to outweigh a sweep over the volume, and few enough to need little memory."""
-    rays = max(least_rays, voxels) if geometry._planar else max(least_rays // 4, voxels // 8)
-    return int(np.clip(rays // (geometry.columns * (geometry.rows or 1)), 1, len(geometry.vectors)))
+    rays = max(least_rays, voxels) if optics.planar else max(least_rays // 4, voxels // 8)
+    return int(np.clip(rays // (optics.columns * optics.rows), 1, optics.views))
 
 
 class ViewProjector:
@@ -38,18 +39,21 @@ class ViewProjector:
         wide: bool = False,
         order: Host | slice = slice(None),
     ) -> None:
-        self.backend, self._geometry, self._grid, self._scale = backend, geometry, grid, scale
-        self._records = backend.upload(view_records(geometry, grid)[order])
-        self._cameras = backend.upload(cameras(geometry, grid)[order])
-        self._support = backend.upload(grid._support_ranges())
+        self.backend, self._grid, self._scale = backend, grid, scale
+        self._optics = optics = optics_of(geometry)
+        self._records = backend.upload(view_records(optics, grid)[order])
+        self._cameras = backend.upload(cameras(optics, grid)[order])
+        self._support = backend.upload(lattice_of(grid).support_ranges())
         self.views = len(self._records)
-        self.volume_shape = grid._stored_shape
-        self.supported = int(np.diff(grid._support_ranges()).sum()) * grid._shape[0]  # voxels
+        self.volume_shape = lattice_of(grid).stored_shape
+        self.supported = (
+            int(np.diff(lattice_of(grid).support_ranges()).sum()) * lattice_of(grid).shape[0]
+        )  # voxels
         self.view_shape = (geometry.columns, geometry.rows or 1)
-        self.batch = views_per_batch(geometry, int(np.prod(grid.shape)), backend.batch_rays)
+        self.batch = views_per_batch(optics, int(np.prod(grid.shape)), backend.batch_rays)
 
         # One slice's rays serve a whole stack and are kept; rays in space are traced as needed.
-        planar = geometry._planar
+        planar = optics.planar
         table = (self.views, geometry.columns) if planar else (self.batch, *self.view_shape)
         self._rays = backend.empty((*table, PLANE_RAY_FLOATS if planar else SPACE_RAY_FLOATS))
         self._beams = backend.empty((*table, BEAM_FLOATS)) if wide else None
@@ -107,12 +111,12 @@ class ViewProjector:
         add: bool,
     ) -> None:
         if views[0] not in self._traced or views[-1] not in self._traced:
-            self._trace(range(self.views) if self._geometry._planar else views)
+            self._trace(range(self.views) if self._optics.planar else views)
         traced = slice(views.start - self._traced.start, views.stop - self._traced.start)
         ny, nx, nz = self.volume_shape
         self.backend.project(
             back,
-            self._geometry._planar,
+            self._optics.planar,
             mean=mean,
             square=square,
             mean_rays=mean_rays,
@@ -127,14 +131,14 @@ class ViewProjector:
             views=len(views),
             columns=self.view_shape[0],
             rows=self.view_shape[1],
-            curved=self._geometry._curved,
+            curved=self._optics.curved,
             accumulate=add,
         )
 
     def _trace(self, views: range) -> None:
         ny, nx, nz = self.volume_shape
-        side_z, side_y, side_x = (side * self._scale for side in self._grid._sides)
-        columns, rows = self.view_shape[0], 0 if self._geometry._planar else self.view_shape[1]
+        side_z, side_y, side_x = (side * self._scale for side in lattice_of(self._grid).sides)
+        columns, rows = self.view_shape[0], 0 if self._optics.planar else self.view_shape[1]
         self.backend.launch(
             "trace",
             len(views) * columns * max(rows, 1),

@@ -7,9 +7,18 @@ from scipy.ndimage import gaussian_filter1d
 
 from .._types import Host
 
-MOST_PAIRS = 64
-CLOSE_MATCH = 0.02  # mismatch, as a share of the projections' variance
-COARSE_STEP = np.deg2rad(3)
+MOST_PAIRS = 64  # of opposite views that are compared
+# The mismatch of opposite views, as a share of their variance. Below the first it is trusted over
+# any other method, and above the second the views have nothing in common.
+CLOSE_MATCH, NO_MATCH = 0.02, 0.5
+COARSE_STEP = np.deg2rad(3)  # with views further apart, the two ends of half a turn differ too much
+FEATURELESS = 1e-4  # a view whose attenuation varies by less shows no object
+CLEAR_EDGES = 0.1  # with less than this share of the peak at its edges, the object is all in view
+SHADOW = 0.03  # columns with more than this share of the peak are the object's
+# In steps between views: how far short of 180° a scan may end and still be matched across the gap,
+# and how far past 180° it must go for the match to rest on more than its two ends.
+SHORT_BY, WELL_PAST = 2.5, 4
+NARROWEST_OVERLAP = 0.03  # of the detector: the axis is not sought nearer than this to an edge
 FanAngle = Callable[[Host], Host]
 
 
@@ -20,7 +29,7 @@ def find_centre(lines: Host, angles: Host, fan_angle: FanAngle | None) -> tuple[
         lines: (view, column) attenuation, near zero in air.
         fan_angle: of a ray, from its distance in columns to the centre; None for parallel rays.
     """
-    if len(angles) < 3 or lines.shape[1] < 8 or np.ptp(lines, axis=1).max() < 1e-4:
+    if len(angles) < 3 or lines.shape[1] < 8 or np.ptp(lines, axis=1).max() < FEATURELESS:
         return None
     turn, order = np.unique(np.round(angles % (2 * np.pi), 9), return_index=True)
     gaps = np.diff(turn, append=turn[0] + 2 * np.pi)
@@ -33,13 +42,15 @@ def find_centre(lines: Host, angles: Host, fan_angle: FanAngle | None) -> tuple[
     overlap = turn[-1] - np.pi
 
     edges = np.quantile(np.maximum(lines[:, :2].mean(axis=1), lines[:, -2:].mean(axis=1)), 0.9)
-    whole = edges < 0.1 * np.quantile(lines, 0.99)
+    whole = edges < CLEAR_EDGES * np.quantile(lines, 0.99)
     found = None
-    if overlap > -2.5 * step or fan_angle:
+    if overlap > -SHORT_BY * step or fan_angle:
         found = _match_opposites(lines, turn, step, fan_angle)
     # Half a turn has only its two ends to match. Centres of mass use every view, so they are
     # better in noise or with coarse steps, but an uneven beam pulls them aside.
-    weak = found is None or (overlap < 4 * step and (found[1] > CLOSE_MATCH or step > COARSE_STEP))
+    weak = found is None or (
+        overlap < WELL_PAST * step and (found[1] > CLOSE_MATCH or step > COARSE_STEP)
+    )
     if weak and whole and fan_angle is None:
         return _fit_centroids(lines, turn), "centres of mass"
     return None if found is None else (found[0], "opposite rays")
@@ -48,7 +59,7 @@ def find_centre(lines: Host, angles: Host, fan_angle: FanAngle | None) -> tuple[
 def _fit_centroids(lines: Host, turn: Host) -> float:
     """In a parallel beam the centre of mass traces a sinusoid about the axis."""
     smooth = gaussian_filter1d(lines, 2, axis=1)
-    shadow = np.flatnonzero(np.quantile(smooth, 0.98, axis=0) > 0.03 * np.quantile(smooth, 0.99))
+    shadow = np.flatnonzero(np.quantile(smooth, 0.98, axis=0) > SHADOW * np.quantile(smooth, 0.99))
     columns = np.arange(lines.shape[1])
     mass = (
         lines * ((columns >= shadow[0] - 2) & (columns <= shadow[-1] + 2)) if len(shadow) else lines
@@ -82,7 +93,8 @@ def _match_opposites(
         if seen.sum() < 6:
             return np.inf
         own, opposite = own[seen], (one + share * (other - one))[seen]
-        # Relative to the structure there, or two stretches of air would match best.
+        # The error is relative to the structure in these columns. Otherwise two stretches of air
+        # would match best.
         return float(
             np.mean((own - opposite) ** 2) / (own.var() + opposite.var() + floor)
             + floor / (own.var() + floor)
@@ -90,11 +102,11 @@ def _match_opposites(
 
     floor = 1e-4 * lines.var()
     stride = max(count // 256, 1)
-    margin = max(0.03 * count, 3)
+    margin = max(NARROWEST_OVERLAP * count, 3)
     candidates = np.arange(margin, count - 1 - margin, stride / 2)
     smooth = gaussian_filter1d(lines, 1.5 * stride, axis=1, mode="nearest")
     scores = [mismatch(smooth, centre, stride) for centre in candidates]
-    if not len(scores) or min(scores) > 0.5:
+    if not len(scores) or min(scores) > NO_MATCH:
         return None
     candidates = candidates[np.argmin(scores)] + np.linspace(-stride, stride, 41)
     smooth = gaussian_filter1d(lines, 1.5, axis=1, mode="nearest")

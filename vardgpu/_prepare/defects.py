@@ -10,7 +10,16 @@ from scipy.ndimage import binary_dilation, binary_opening, gaussian_filter1d, un
 from .._types import Host
 from .noise import robust_variance
 
-ARCS = 6
+COUNTING = 10  # a column with this mean count cannot read the same in every view by chance
+WIDEST_STUCK = 4  # columns. A wider band that never changes is a shadow or a border
+# A spot is brighter than its surroundings by this factor, and by this many standard deviations.
+SPOT_RATIO, SPOT_DEVIATIONS = 1.2, 7
+BRIGHTEST_AIR = 1.25  # of the usual level of air; nothing that the beam lights is brighter
+ARCS = 6  # the scan is cut into this many, and a stripe must show in most of them
+# A single column is a stripe of its own when it stands out by this many standard deviations, plus
+# this attenuation, and its neighbours mirror it to within this share.
+SPIKE_DEVIATIONS, LEAST_SPIKE, SPIKE_SYMMETRY = 6, 0.01, 0.3
+EDGE_DEVIATIONS = 4  # a bend this far above the stripes' is the edge of something on the axis
 BREADTH = 4  # real stripes are a few columns wide, so stronger than their roughness shows
 RING_DAMPING = 0.01  # stripes wider than about ten columns are left: they may be the object
 
@@ -20,8 +29,9 @@ def stuck_columns(readings: Host, counts: Host) -> Host:
     constant = (readings == readings[0]).all(axis=0)
     if len(readings) < 8 or not constant.any():
         return np.zeros_like(constant)
-    lively = ~constant & (counts.mean(axis=0) > 10)
-    return constant & ~binary_opening(constant, np.ones(5)) & binary_dilation(lively, np.ones(5))
+    lively = ~constant & (counts.mean(axis=0) > COUNTING)
+    band = np.ones(WIDEST_STUCK + 1)
+    return constant & ~binary_opening(constant, band) & binary_dilation(lively, band)
 
 
 def bright_spots(counts: Host, flat: Host) -> Host:
@@ -30,9 +40,11 @@ def bright_spots(counts: Host, flat: Host) -> Host:
     padded = np.pad(transmission, ((1, 1), (2, 2)))
     around = np.maximum(padded[:-2, 2:-2], padded[2:, 2:-2])
     np.maximum(around, np.maximum(padded[1:-1, :-4], padded[1:-1, 4:]), out=around)
-    # A cluster of spots hides its neighbours, but nothing is much brighter than air.
-    expected = np.minimum(around, 1.25 * max(np.quantile(transmission[::4], 0.9), 1)) * flat
-    return (counts > 1.2 * expected + 7 * np.sqrt(expected + 2)) & (flat > 0)
+    # In a cluster of spots the neighbours are bright too, so the level of air limits them.
+    expected = (
+        np.minimum(around, BRIGHTEST_AIR * max(np.quantile(transmission[::4], 0.9), 1)) * flat
+    )
+    return (counts > SPOT_RATIO * expected + SPOT_DEVIATIONS * np.sqrt(expected + 2)) & (flat > 0)
 
 
 def stripes(counts: Host, flat: Host) -> Host:
@@ -54,7 +66,7 @@ def stripes(counts: Host, flat: Host) -> Host:
     noise = robust_variance(np.diff(misfit[::2].mean(axis=0) - misfit[1::2].mean(axis=0), 2)) / 4
     variance = max(robust_variance(np.diff(bend, 2)) - 1.5 * noise, 0) / 70
 
-    spikes = _spikes(bend, 6 * np.sqrt(6 * variance + doubt) + 0.01)
+    spikes = _spikes(bend, SPIKE_DEVIATIONS * np.sqrt(6 * variance + doubt) + LEAST_SPIKE)
     found[:, good] = spikes
     if variance:
         pattern = _pattern(bend - np.diff(spikes, 2), doubt, variance * BREADTH)
@@ -76,7 +88,9 @@ def _pattern(bend: Host, doubt: Host, variance: float) -> Host:
     # Smooth curvature is the object's, and a large bend is the edge of something on the axis.
     doubt = doubt + 10 * gaussian_filter1d(bend, 3) ** 2 + RING_DAMPING * variance
     trust = variance / doubt
-    trust[binary_dilation(np.abs(bend) > 4 * np.sqrt(6 * variance + doubt), np.ones(5))] = 0
+    trust[
+        binary_dilation(np.abs(bend) > EDGE_DEVIATIONS * np.sqrt(6 * variance + doubt), np.ones(5))
+    ] = 0
     bands = np.zeros((3, len(bend) + 2))
     for k, products in enumerate(([1], [-2, -2], [1, 4, 1])):
         bands[k, 2 - k :] = np.convolve(trust, products)
@@ -88,7 +102,6 @@ def _spikes(bend: Host, least: Host) -> Host:
     """Single columns that stand out: their second difference is (a, −2a, a)."""
     padded = np.pad(bend, 1)
     height = -bend / 2
-    alone = np.maximum(np.abs(padded[:-2] - height), np.abs(padded[2:] - height)) < 0.3 * np.abs(
-        height
-    )
+    uneven = np.maximum(np.abs(padded[:-2] - height), np.abs(padded[2:] - height))
+    alone = uneven < SPIKE_SYMMETRY * np.abs(height)
     return np.pad(np.where(alone & (np.abs(bend) > least), height, 0), 1)

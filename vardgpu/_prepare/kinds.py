@@ -6,10 +6,17 @@ from .._errors import InputError
 from .._types import Host
 
 LARGEST_PROCESSED = 20.0  # no transmission or line integral is larger
+FLAT_FAR_ABOVE = 50  # flats this many times the views' peak belong to data before it was normalised
+BRIGHTEST_TRANSMISSION = 1.6  # noise and phase fringes lift a transmission above 1, but not so far
+# The detector's edges usually see air. These compare them with its middle: raw frames are not
+# much darker there, while line integrals are near zero there, or at least lower.
+RAW_EDGE, CLEAR_LOG_EDGE, LOWER_LOG_EDGE = 0.5, 0.2, 0.97
+DIMMEST_EDGE = 0.2  # a transmission is at least this at an edge that sees air
+DEEP_LOG = 1.2  # data that is lower at its edges and passes this is not a transmission
 
 
 def recognise(readings: Host, flats: list[Host], given: str | None, name: str) -> tuple[str, bool]:
-    """ "raw", "transmission" or "log", and whether the flats and darks apply to the readings."""
+    """The kind ("raw", "transmission" or "log"), and whether the flats and darks apply."""
     finite = np.where(np.isfinite(readings), readings, np.nan)
     if np.isnan(finite).all():
         raise InputError(f"{name} holds no finite reading.")
@@ -20,18 +27,25 @@ def recognise(readings: Host, flats: list[Host], given: str | None, name: str) -
     processed = fractional and top < LARGEST_PROCESSED
     if flats:
         level = np.nanmedian(flats[0])
-        if not (processed and level > 50 * top) and not (processed and level == 1 and top > 1.5):
+        if not (processed and level > FLAT_FAR_ABOVE * top) and not (
+            processed and level == 1 and top > 1.5
+        ):
             return "raw", True
     band = max(finite.shape[2] // 32, 1)
     edges = [np.nanmedian(side) for side in (finite[..., :band], finite[..., -band:])]
     inner = np.nanmean(finite[..., finite.shape[2] // 4 : -(finite.shape[2] // 4) or None])
-    if not processed and max(edges) >= 0.5 * inner:
+    if not processed and max(edges) >= RAW_EDGE * inner:
         return "raw", True
-    if processed and min(edges) < 0.2 * inner and max(edges) < max(inner, 0.8 * top):
+    if processed and min(edges) < CLEAR_LOG_EDGE * inner and max(edges) < max(inner, 0.8 * top):
         return "log", False
-    if processed and top < 1.6 and max(edges) > inner - 0.01 * top and max(edges) > 0.2:
+    if (
+        processed
+        and top < BRIGHTEST_TRANSMISSION
+        and max(edges) > inner - 0.01 * top
+        and max(edges) > DIMMEST_EDGE
+    ):
         return "transmission", False
-    if processed and max(edges) < 0.97 * inner and top > 1.2:
+    if processed and max(edges) < LOWER_LOG_EDGE * inner and top > DEEP_LOG:
         return "log", False
     raise InputError(
         f"{name} has no flats that suit it, and its values (edges {max(edges):.3g}, middle "

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .._geometry.base import Geometry
-from .._geometry.scanners import ConeBeam, FanBeam, Laminography, ParallelBeam, Turning
+from .._geometry.base import Geometry, optics_of, replaced, selected, with_vectors
+from .._geometry.scanners import ConeBeam, FanBeam, Laminography, ParallelBeam, Turning, pixel_sides
 from .._types import Host
 
 SCANNER_OPTIONS = (
@@ -96,24 +96,20 @@ class Selection:
         rows, columns = len(self.rows) // self.row_bin, geometry.columns // self.column_bin
         changes: dict[str, Any] = {"columns": columns, "rows": geometry.rows and rows}
         if isinstance(geometry, Turning):
-            changes["pixel_size"] = (
-                geometry._height * self.row_bin,
-                geometry._width * self.column_bin,
-            )
+            height, width = pixel_sides(geometry)
+            changes["pixel_size"] = (height * self.row_bin, width * self.column_bin)
             changes["center"] = (geometry.center + 0.5) / self.column_bin - 0.5
-            if not geometry._planar:
+            if not optics_of(geometry).planar:
                 changes["center_row"] = (
                     geometry.center_row - self.rows.start + 0.5
                 ) / self.row_bin - 0.5
+            cropped: Geometry = replaced(geometry, **changes)
         else:
             middle_column = np.array([(columns * self.column_bin - 1) / 2])
             middle_row = np.array([(self.rows.start + self.rows.stop - 1) / 2])
-            source, _, u, v = geometry._parts()
-            centre = geometry._lines(middle_column, middle_row)[0][:, 0]
+            source, _, u, v = optics_of(geometry).parts()
+            centre = optics_of(geometry).lines(middle_column, middle_row)[0][:, 0]
             parts = [source, centre, u * self.column_bin, v * self.row_bin]
-            changes["vectors"] = np.hstack(
-                [part[:, :2] for part in parts[:3]] if geometry._planar else parts
-            )
-        cropped = geometry._replace(**changes)
+            cropped = with_vectors(geometry, np.hstack(parts), **changes)
         everything = np.array_equal(self.views, np.arange(len(geometry.vectors)))
-        return cropped if everything else cropped._select(self.views)
+        return cropped if everything else selected(cropped, self.views)

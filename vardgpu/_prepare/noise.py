@@ -4,7 +4,10 @@ import numpy as np
 
 from .._types import Host
 
-CLIP = 4.0
+CLIP = 4.0  # standard deviations beyond which a deviation is an edge or a spot, and not noise
+LIT = 0.2  # a pixel with less than this share of the usual flat is outside the beam
+# A flat's flicker is divided out when this share of its pixels are within this much of its level.
+MOSTLY, STEADY = 0.9, 0.25
 
 
 def robust_variance(deviations: Host) -> float:
@@ -25,13 +28,13 @@ def gain_from_flats(groups: list[Host], dark_variance: float) -> float | None:
     deviations, levels = [], []
     for frames in (group for group in groups if len(group) > 1):
         level = np.median(frames, axis=0)
-        lit = np.isfinite(level) & (level > max(0.2 * np.nanmedian(level), 0))
+        lit = np.isfinite(level) & (level > max(LIT * np.nanmedian(level), 0))
         if not lit.any():
             continue
         steady = frames[:, lit]
         ratios = steady / level[lit]
-        usual = np.abs(ratios - np.nanmedian(ratios, axis=1, keepdims=True)) < 0.25
-        if usual.mean() > 0.9:  # else the noise is far above any flicker of the beam
+        usual = np.abs(ratios - np.nanmedian(ratios, axis=1, keepdims=True)) < STEADY
+        if usual.mean() > MOSTLY:  # otherwise the noise is far above any flicker of the beam
             steady /= np.mean(ratios, axis=1, keepdims=True, where=usual)
         deviations.append((np.diff(steady, axis=0) / np.sqrt(2 * level[lit])).ravel())
         levels.append(level[lit].mean())

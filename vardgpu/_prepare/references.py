@@ -5,7 +5,17 @@ import numpy as np
 from .._types import Host
 from .noise import robust_variance
 
-BANDS = 16
+# A reading is a bright spot when it is above its pixel's median by this many standard deviations,
+# plus this share of the median.
+SPOT_DEVIATIONS, SPOT_SHARE = 8, 0.05
+BLANK_FLAT = 0.5  # a flat with less than this share of the usual light was taken without the beam
+BANDS = 16  # across the detector; the outer quarter of them on each side is searched for air
+# The rest are attenuations, and each is used with an allowance for noise.
+LEVEL_RISE, LEVEL_RISE_SHARE = 0.001, 0.008  # inward from the edge; more is an object's slope
+PLAINLY_AIR = 0.01  # an edge this clear is air whatever its slope, and two sides this close agree
+NEARLY_CLEAR, STEADY = 0.05, 0.03  # an edge darker than the first must vary by under the second
+BRIGHTER_BAND = 0.02  # an inner band that is this much brighter shows that the edge is shaded
+IN_THE_WAY = 0.12  # a view whose edge is this much darker than most has the object across it
 DIMMEST_AIR = 0.5  # anything darker at the detector's edge is taken to be an object
 
 
@@ -23,7 +33,8 @@ def robust_mean(frames: Host, variance: Host | float | None = None, gain: float 
     middle = np.where(np.isfinite(middle), middle, 0)
     if variance is None:
         variance = frame_variance(frames)
-    limit = middle + 8 * np.sqrt(variance + gain * (np.abs(middle) + gain)) + 0.05 * np.abs(middle)
+    limit = middle + SPOT_SHARE * np.abs(middle)
+    limit = limit + SPOT_DEVIATIONS * np.sqrt(variance + gain * (np.abs(middle) + gain))
     kept = finite & (frames <= limit)
     with np.errstate(invalid="ignore"):
         return (np.sum(frames, axis=0, where=kept) / kept.sum(axis=0)).astype(np.float32)
@@ -39,7 +50,7 @@ def levelled(flats: Host) -> Host:
     totals = np.sum(
         np.minimum(flats, 2 * usual + usual.mean(axis=1, keepdims=True)), axis=2, where=finite
     )
-    lit = (totals > 0.5 * np.median(totals, axis=0)) & (totals > 0)
+    lit = (totals > BLANK_FLAT * np.median(totals, axis=0)) & (totals > 0)
     level = np.sum(totals, axis=0, where=lit) / np.maximum(lit.sum(axis=0), 1)
     return flats * np.where(lit, level / np.where(lit, totals, 1), np.nan)[..., None].astype(
         np.float32
@@ -84,16 +95,16 @@ def air_levels(counts: Host, flat: Host) -> Host | None:
         edge = typical[bands[0]]
         # An object wider than the detector grows thicker inward; air does not.
         rise = typical[bands[1]] - edge
-        flat_enough = rise < 0.008 * abs(edge) + 3 * noise / np.sqrt(views) + 0.001
+        flat_enough = rise < LEVEL_RISE_SHARE * abs(edge) + 3 * noise / np.sqrt(views) + LEVEL_RISE
         # Nor does air change as the object turns.
-        steady = edge < 0.05 or _scatter(lines[:, bands[0]]) < 0.03 + 3 * noise
-        if edge < -np.log(DIMMEST_AIR) and steady and (flat_enough or edge < 0.01):
+        steady = edge < NEARLY_CLEAR or _scatter(lines[:, bands[0]]) < STEADY + 3 * noise
+        if edge < -np.log(DIMMEST_AIR) and steady and (flat_enough or edge < PLAINLY_AIR):
             brightest = bands[typical[bands].argmin()]
-            clear = typical[brightest] < edge - 0.02 - 5 * noise / np.sqrt(views)
+            clear = typical[brightest] < edge - BRIGHTER_BAND - 5 * noise / np.sqrt(views)
             sides.append(lines[:, brightest if clear else bands[0]])
     if not sides:
         return None
-    agree = np.abs(sides[0] - sides[-1]) < 4 * noise + 0.01
+    agree = np.abs(sides[0] - sides[-1]) < 4 * noise + PLAINLY_AIR
     return np.exp(
         -_beam_history(np.where(agree, np.mean(sides, axis=0), np.min(sides, axis=0)), noise)
     )
@@ -108,7 +119,7 @@ def _scatter(values: Host) -> float:
 def _beam_history(lines: Host, noise: float) -> Host:
     """As little of the measured −log(level) as stands above its noise."""
     time = np.linspace(-1, 1, len(lines))
-    clear = lines < np.quantile(lines, 0.25) + 0.12 + 4 * noise  # else the object is in the way
+    clear = lines < np.quantile(lines, 0.25) + IN_THE_WAY + 4 * noise
     if clear.sum() < 3:
         return np.full(len(lines), np.median(lines))
     trend = np.polyval(np.polyfit(time[clear], lines[clear], 1), time)

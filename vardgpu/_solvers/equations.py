@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import scipy.sparse
 
-from .._operators.penalties import upload_compressed
+from .._model.penalties import upload_compressed
+from .._model.problem import Problem
 from .._operators.views import ViewProjector
 from .._types import Array
-from .problem import Problem
 
 MOST_STEPS = 200
 

@@ -12,8 +12,8 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
+from .._model.problem import Problem
 from .._types import Array
-from .problem import Problem
 
 STEPS = 64
 NOISE_TOLERANCE = 0.006  # an epoch's change in the mean, in standard deviations of the data alone

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
+from .._model.problem import Problem
 from .._types import Array
-from .problem import Problem
 
 START_VARIANCE, START_GAMMA = 1.0, 100.0
 FLAT = 1e-6  # the relative change in the mean, in one iteration, that counts as converged

@@ -10,12 +10,12 @@ import math
 import numpy as np
 import scipy.sparse
 
-from .._operators.penalties import upload_compressed
+from .._model.penalties import upload_compressed
+from .._model.problem import Problem
 from .._operators.views import ViewProjector
 from .._types import Array, Host
 from .equations import Equations, System
 from .paper import START_GAMMA
-from .problem import Problem
 
 ITERATIONS = 100
 MEAN_TOLERANCE = 1e-6  # of the residual, relative to the right-hand side

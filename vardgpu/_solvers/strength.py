@@ -25,10 +25,10 @@ def choose_strength(solver: FastSolver) -> dict[float, float]:
         solver.warm_up()
         return {}
     everything = problem.views
-    scarce = problem.data.survey.rays < problem.projector.supported
+    scarce = problem.data.totals.rays < problem.projector.supported
     problem.strength = best = LADDER[0] if scarce else USUAL
     problem.views, held_out = problem.data.split()
-    rays_per_view = max(problem.data.survey.rays, 1) / len(everything)
+    rays_per_view = max(problem.data.totals.rays, 1) / len(everything)
     solver.warm_up()
     solver.start()
 

@@ -1,0 +1,1 @@
+"""Survey a scan once, solve a piece, finish a result."""

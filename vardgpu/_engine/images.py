@@ -1,0 +1,55 @@
+"""From the solvers' volumes to the images that a user gets."""
+
+import numpy as np
+
+from .._backends.base import Backend
+from .._geometry.grid import lattice_of
+from .._types import Array
+from .plan import Plan
+
+
+class Images:
+    """Crops, bins and scales (y, x, z) volumes of the working grid. They stay on the device."""
+
+    def __init__(self, backend: Backend, plan: Plan) -> None:
+        self._backend, self._plan = backend, plan
+        self._support = backend.upload(lattice_of(plan.grid).support_ranges())
+
+    def mean(self, volume: Array) -> Array:
+        return self.deliver(self.cropped(volume), self._plan.reference)
+
+    def gamma(self, weights: Array) -> Array:
+        self._backend.power(weights, weights, -1)
+        return self.deliver(self.cropped(weights), self._plan.reference**2)
+
+    def std(self, variance: Array) -> Array:
+        self._backend.power(variance, variance, 0.5)
+        return self.deliver(variance, self._plan.reference)
+
+    def cropped(self, volume: Array) -> Array:
+        """A new (y, x, z) volume on the grid that was asked for."""
+        out = self._backend.empty(lattice_of(self._plan.grid).stored_shape)
+        first_z, first_y, first_x = np.multiply(self._plan.margins, self._plan.factors)
+        self._backend.launch(
+            "bin",
+            out.size,
+            out=out,
+            fine=volume,
+            nx=out.shape[1],
+            nz=out.shape[2],
+            fine_nx=volume.shape[1],
+            fine_nz=volume.shape[2],
+            first_y=first_y,
+            first_x=first_x,
+            first_z=first_z,
+            factor=self._plan.factors[1],
+            factor_z=self._plan.factors[0],
+        )
+        return out
+
+    def deliver(self, volume: Array, unit: float) -> Array:
+        """Scales and masks a cropped volume in place, and returns it shaped like the grid."""
+        ny, nx, nz = volume.shape
+        self._backend.combine(volume, volume, unit)
+        self._backend.launch("mask", ny * nx, volume=volume, support=self._support, nx=nx, nz=nz)
+        return self._backend.permuted(volume, (2, 0, 1)).reshape(self._plan.grid.shape)

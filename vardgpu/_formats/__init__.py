@@ -1,0 +1,1 @@
+"""The files that we read: raw frames and what their headers say, with no calibration."""

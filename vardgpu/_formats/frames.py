@@ -1,0 +1,180 @@
+"""Detector frames that are read on demand, and what a reader finds out about them."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import h5py
+import numpy as np
+
+from .._errors import InputError
+from .._types import Host
+from .hdf5 import Files, text_of
+from .options import LoadOptions
+
+MOST_FRAMES, LONGEST_SIDE = 1_000_000, 65_536
+
+
+class Frames(ABC):
+    """(frame, row, column).
+
+    Attributes:
+        indices: which of the stored frames these are.
+        flips: whether rows, and columns, are stored in reverse.
+        read_overhead: bytes that a read needs beyond what it returns.
+    """
+
+    def __init__(self, name: str, shape: tuple[int, ...], dtype: Any) -> None:
+        if shape[0] > MOST_FRAMES or max(shape[1:]) > LONGEST_SIDE:
+            raise InputError(
+                f"{name} declares the shape {shape}, which is too large: the limit is "
+                f"{MOST_FRAMES:,} frames of {LONGEST_SIDE:,} pixels a side. Is the file damaged?"
+            )
+        if not all(shape) or np.dtype(dtype).kind not in "iuf":
+            raise InputError(
+                f"{name} has shape {shape} and type {dtype}; frames of numbers are needed."
+            )
+        self.name, self.dtype = name, np.dtype(dtype)
+        self.indices = np.arange(shape[0])
+        self.rows, self.columns = shape[1:]
+        self.flips = (False, False)
+        self.read_overhead = 0
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def subset(self, which: Host | slice) -> Self:
+        chosen = copy.copy(self)
+        chosen.indices = self.indices[which]
+        return chosen
+
+    def read(self, rows: Host) -> Host:
+        """Float32; `rows` must increase."""
+        out = np.empty((len(self), len(rows), self.columns), np.float32)
+        target = out[:, :: -1 if self.flips[0] else 1, :: -1 if self.flips[1] else 1]
+        self._read(self.rows - 1 - rows[::-1] if self.flips[0] else rows, target)
+        return out
+
+    def check(self) -> None:  # noqa: B027 - most frames have nothing to check
+        """Raises if any of the frames was never written."""
+
+    @abstractmethod
+    def _read(self, rows: Host, out: Host) -> None: ...
+
+
+class ArrayFrames(Frames):
+    def __init__(self, name: str, array: Host) -> None:
+        super().__init__(name, array.shape, array.dtype)
+        self._array = array
+
+    def _read(self, rows: Host, out: Host) -> None:
+        out[...] = self._array[np.ix_(self.indices, rows)]
+
+
+class DatasetFrames(Frames):
+    """A 2D dataset is a sinogram, or with `one_frame` a single frame."""
+
+    def __init__(
+        self, files: Files, dataset: Any, axes: str | None = None, *, one_frame: bool = False
+    ) -> None:
+        name = f"{dataset.name} in {dataset.file.filename}"
+        if not isinstance(dataset, h5py.Dataset) or dataset.ndim not in (1, 2, 3):
+            raise InputError(f"{name} is not a stack of frames. Name the right one with data_path.")
+        self._files, self._dataset = files, dataset
+        self._roles = _roles(dataset, axes, one_frame)
+        shape = tuple(dataset.shape[self._roles.index(r)] if r in self._roles else 1 for r in "frc")
+        super().__init__(name, shape, dataset.dtype)
+        if dataset.chunks and dataset.id.get_create_plist().get_nfilters():
+            self.read_overhead = 3 * int(np.prod(dataset.chunks)) * dataset.dtype.itemsize
+
+    def check(self) -> None:
+        if "f" in self._roles:
+            self._files.check_written(self._dataset, self._roles.index("f"), self.indices)
+        else:
+            self._files.check_written(self._dataset, 0)
+
+    def _read(self, rows: Host, out: Host) -> None:
+        contiguous = rows[-1] - rows[0] + 1 == len(rows)
+        chosen = {"r": slice(rows[0], rows[-1] + 1) if contiguous else rows, "c": slice(None)}
+        present = [role for role in "frc" if role in self._roles]
+        steps = np.diff(self.indices)
+        step = max(int(steps.min()), 1) if len(steps) else 1
+        breaks = np.flatnonzero(steps != step) + 1
+        for start, stop in zip([0, *breaks], [*breaks, len(self)], strict=True):
+            chosen["f"] = slice(self.indices[start], self.indices[stop - 1] + 1, step)
+            try:
+                block = self._dataset[tuple(chosen[role] for role in self._roles)]
+            except OSError as error:
+                raise InputError(f"Cannot read {self.name}; is it damaged? {error}") from None
+            block = block.transpose([self._roles.index(role) for role in present])
+            out[start:stop] = block.reshape(out[start:stop].shape)
+
+
+def _roles(dataset: h5py.Dataset, axes: str | None, one_frame: bool) -> str:
+    """f, r or c for each axis, from a string like "y:theta:x"."""
+    usual = {1: "c", 2: "rc" if one_frame else "fc", 3: "frc"}[dataset.ndim]
+    names = (axes or text_of(dataset.attrs.get("axes"))).lower().replace(",", ":").split(":")
+    known = {"y": "r", "row": "r", "x": "c", "column": "c"}
+    roles = "".join(known.get(name.strip(), "f") for name in names)
+    if sorted(roles) == sorted(usual):
+        return roles
+    if axes and not one_frame:
+        raise InputError(f"axes is {axes!r}, but must order theta, y and x, like 'y:theta:x'.")
+    return usual
+
+
+@dataclass
+class RawScan:
+    """What a reader found. Lengths are mm.
+
+    Attributes:
+        flats: groups of frames, each with its place in the scan, counted in views.
+        angles: one for each view, in `angle_unit` (None if the file does not say).
+        flat_scale: the views' exposure over the flats'.
+        notes: assumptions that the user should hear of.
+    """
+
+    layout: str
+    views: Frames
+    flats: list[tuple[float, Frames]] = field(default_factory=list)
+    darks: list[Frames] = field(default_factory=list)
+    angles: Host | None = None
+    angle_unit: str | None = None
+    pixel_size: float | tuple[float, float] | None = None
+    flat_scale: float = 1.0
+    is_sinogram: bool = False
+    notes: list[str] = field(default_factory=list)
+    other_files: list[Path] = field(default_factory=list)
+
+    def all_frames(self) -> list[Frames]:
+        return [self.views, *(frames for _, frames in self.flats), *self.darks]
+
+
+@dataclass(frozen=True)
+class Format:
+    """A module of this folder that names one of these `FORMAT` is found and used by itself.
+
+    Attributes:
+        claims: whether a file or folder is in this format. It should not read any frame.
+        rank: formats are asked from the lowest rank up, so a general one comes after those that
+            build on it.
+    """
+
+    claims: Callable[[Path], bool]
+    read: Callable[[Files, Path, LoadOptions], RawScan]
+    rank: int = 0
+
+
+def constant_frames(name: str, value: Any, like: Frames) -> Frames:
+    """From a number, a frame or a stack of frames."""
+    array = np.asarray(value)
+    try:
+        count = len(array) if array.ndim == 3 else 1
+        return ArrayFrames(name, np.broadcast_to(array, (count, like.rows, like.columns)))
+    except ValueError:
+        raise InputError(
+            f"{name} has shape {array.shape}, but a view is {like.rows} × {like.columns}."
+        ) from None

@@ -1,0 +1,146 @@
+"""Chooses the reader for a path, and adds the flats, darks and angles that come from elsewhere."""
+
+import dataclasses
+import functools
+import importlib
+import pkgutil
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._geometry.base import real_array
+from .._types import Host
+from .discover import need, read_hdf5
+from .frames import Format, Frames, RawScan, constant_frames
+from .hdf5 import Files
+from .layouts import reference_frames
+from .options import LoadOptions
+from .text import read_angles
+from .tiff import TiffFrames, is_tiff, matching
+
+# Angles that span less than this are more likely radians than degrees: a whole turn is 6.28.
+LEAST_DEGREES = 7
+STANDING_STILL = 0.01  # a step below this share of the mean step is no turn of the stage
+
+
+@functools.cache
+def formats() -> list[Format]:
+    names = (found.name for found in pkgutil.iter_modules([str(Path(__file__).parent)]))
+    modules = (importlib.import_module(f".{name}", __package__) for name in names)
+    return sorted((m.FORMAT for m in modules if hasattr(m, "FORMAT")), key=lambda f: f.rank)
+
+
+def read_raw(files: Files, path: Path, options: LoadOptions) -> RawScan:
+    """Its angles are radians, one for each view."""
+    raw = next(kind for kind in formats() if kind.claims(path)).read(files, path, options)
+    if options.flats is not None:
+        raw.flats = [(-0.5, frames) for frames in _given_frames(files, "flat", raw, options)]
+        raw.flat_scale = 1.0
+    if options.darks is not None:
+        raw.darks = _given_frames(files, "dark", raw, options)
+    for frames in raw.all_frames():
+        if (frames.rows, frames.columns) != (raw.views.rows, raw.views.columns):
+            raise InputError(
+                f"{frames.name} has frames of {frames.rows} × {frames.columns}, but the views are "
+                f"{raw.views.rows} × {raw.views.columns}. Give frames from the same set-up."
+            )
+    if options.geometry is None:
+        raw.angles, raw.angle_unit = _radians(raw, options, path), "radians"
+    return raw
+
+
+def _given_frames(files: Files, role: str, raw: RawScan, options: LoadOptions) -> list[Frames]:
+    given, inner = getattr(options, f"{role}s"), getattr(options, f"{role}_path")
+    if not isinstance(given, str):
+        return [constant_frames(f"{role}s", real_array(f"{role}s", given), raw.views)]
+    paths = matching(given)
+    if not paths:
+        raise InputError(f"{role}s is {given!r}, which does not exist. Check the path.")
+    found: list[Frames]
+    if is_tiff(paths[0]):
+        raw.other_files += paths
+        found = [TiffFrames(paths)]
+    elif inner:
+        dataset = need(files, files.open(paths[0]), f"{role}_path", inner)
+        found = [reference_frames(files, dataset, raw.views, options.axes)]
+    else:
+        found = _frames_of_other_scan(files, paths[0], role, raw, options)
+    for frames in found:
+        frames.flips = raw.views.flips
+    return found
+
+
+def _frames_of_other_scan(
+    files: Files, path: Path, role: str, raw: RawScan, options: LoadOptions
+) -> list[Frames]:
+    """Its flats or darks if it marks any; else all its frames are taken to be such."""
+    root = files.open(path)
+    stacks = {name: node for name, node in files.walk(root) if getattr(node, "ndim", 0) >= 2}
+    words = "white|flat|bkg" if role == "flat" else "dark"
+    named = {node for name, node in stacks.items() if re.search(words, name.lower())}
+    keyed = any(name.endswith("image_key") for name, _ in files.walk(root))
+    if not keyed and len(only := named or set(stacks.values())) == 1:
+        return [reference_frames(files, only.pop(), raw.views, options.axes)]
+    try:
+        other = read_hdf5(
+            files, path, dataclasses.replace(options, flats=None, darks=None, angles=())
+        )
+    except InputError as error:
+        raise InputError(
+            f"No {role}s found in {path}; name them with {role}_path. {error}"
+        ) from None
+    return ([frames for _, frames in other.flats] if role == "flat" else other.darks) or [
+        other.views
+    ]
+
+
+def _radians(raw: RawScan, options: LoadOptions, path: Path) -> Host:
+    count = len(raw.views)
+    angles, unit, origin = raw.angles, raw.angle_unit, str(path)
+    if options.angles is not None:
+        angles, unit = _given_angles(options.angles, raw)
+        origin = options.angles if isinstance(options.angles, str) else "the argument"
+    if angles is None:
+        raw.notes.append(
+            "No angles found: 0° to 180° is assumed, evenly, without the end. Give `angles` if not."
+        )
+        return np.arange(count) * np.pi / count
+    angles = real_array(
+        f"The angles from {origin}", _without_reference_slots(angles, count, origin)
+    )
+    span = np.ptp(angles)
+    if options.angle_unit is None and unit != "radians" and count > 4 and 0 < span < LEAST_DEGREES:
+        raise InputError(
+            f"The angles from {origin} span only {span:.3g}, which looks like radians. "
+            "Say which they are with angle_unit."
+        )
+    return angles if (options.angle_unit or unit) == "radians" else np.deg2rad(angles)
+
+
+def _given_angles(given: Any, raw: RawScan) -> tuple[Host, str | None]:
+    if not isinstance(given, str):
+        return np.ravel(real_array("angles", given)), "radians"
+    if span := re.fullmatch(r"([-+]?[\d.]+):([-+]?[\d.]+)(:inclusive)?", given):
+        return np.linspace(
+            float(span[1]), float(span[2]), len(raw.views), endpoint=bool(span[3])
+        ), "degrees"
+    raw.other_files.append(Path(given))
+    return read_angles(Path(given))
+
+
+def _without_reference_slots(angles: Host, count: int, origin: str) -> Host:
+    """A list may also cover flats and darks, taken while the stage stood at either end."""
+    extra = len(angles) - count
+    if extra > 0 and count > 1:
+        still = STANDING_STILL * np.ptp(angles) / count
+        moving = np.flatnonzero(np.abs(np.diff(angles)) > still)
+        if len(moving) and moving[-1] - moving[0] + 2 == count:
+            return angles[moving[0] : moving[0] + count]
+    if extra:
+        raise InputError(
+            f"There are {len(angles)} angles from {origin}, but {count} views. Give one for each."
+        )
+    return angles

@@ -1,0 +1,1 @@
+"""The objective's parts: the likelihood of the counts, and the priors."""

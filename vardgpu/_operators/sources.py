@@ -1,0 +1,78 @@
+"""Rays that can be sent to a device a few views at a time."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from .._backends.arrays import device_of
+from .._backends.base import Backend
+from .._geometry.base import Geometry, replaced
+from .._types import Array, Host
+
+
+class Source(ABC):
+    """Counts and flat, wherever they are kept. `estimates` says what preparing them found."""
+
+    geometry: Geometry
+    estimates: dict[str, Any]
+
+    @abstractmethod
+    def slab(self, rows: slice) -> "Source":
+        """Some rows of a stack, as a scan of their own."""
+
+    @abstractmethod
+    def read(self, views: Host) -> tuple[Array, Array]:
+        """Counts and flat as (view, row, column), where an axis of length 1 broadcasts.
+
+        A host array holds just these views; a device array holds all, to be picked from there.
+        """
+
+    def send(self, backend: Backend, views: Host, counts: Array, flat: Array) -> None:
+        """Writes these views into (view, column, row) arrays. An absent ray is zero in both."""
+        for array, target in zip(self.read(views), (counts, flat), strict=True):
+            held, rows, columns = array.shape
+            picking = held > 1 and device_of(array) is not None
+            order = backend.upload(views.astype(np.int32)) if picking else None
+            strides = (rows * columns * (held > 1), int(columns > 1), columns * (rows > 1))
+            backend.gather(target, backend.adopt(array), strides, order)
+        backend.launch("drop_absent", counts.size, counts=counts, flat=flat)
+
+    def sums(self, backend: Backend, views: Host) -> list[Host]:
+        """Counts and flat summed over rows, (2, view, column), and over columns, (2, view, row)."""
+        columns, rows = self.geometry.columns, self.geometry.rows or 1
+        frames = [backend.empty((1, columns, rows)) for _ in range(2)]
+        layouts = ((columns, rows, rows, 1), (rows, columns, 1, rows))
+        sums = [backend.empty((2, len(views), layout[0])) for layout in layouts]
+        for k in range(len(views)):
+            self.send(backend, views[k : k + 1], *frames)
+            for out, (kept, length, stride_kept, stride) in zip(sums, layouts, strict=True):
+                for which, frame in enumerate(frames):
+                    steps = {"stride_kept": stride_kept, "stride": stride, "length": length}
+                    backend.launch("sum_axis", kept, out=out[which][k], x=frame, **steps)
+        return [backend.download(out) for out in sums]
+
+
+class ArraySource(Source):
+    """Arrays on the host or a device, as (view, row, column); an axis of length 1 broadcasts."""
+
+    def __init__(
+        self,
+        counts: Array,
+        flat: Array,
+        geometry: Geometry,
+        estimates: dict[str, Any] | None = None,
+    ) -> None:
+        self.counts, self.flat, self.geometry = counts, flat, geometry
+        self.estimates = estimates or {}
+
+    def slab(self, rows: slice) -> "ArraySource":
+        counts, flat = (a[:, rows] if a.shape[1] > 1 else a for a in (self.counts, self.flat))
+        return ArraySource(counts, flat, replaced(self.geometry, rows=rows.stop - rows.start))
+
+    def read(self, views: Host) -> tuple[Array, Array]:
+        counts, flat = (
+            array if device_of(array) is not None or len(array) == 1 else array[views]
+            for array in (self.counts, self.flat)
+        )
+        return counts, flat

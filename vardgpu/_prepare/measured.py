@@ -1,0 +1,181 @@
+"""A measured scan: frames become counts row by row, under one calibration."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._formats.frames import RawScan
+from .._formats.options import LoadOptions
+from .._geometry.base import Geometry, optics_of, replaced
+from .._scan import check_span
+from .._types import Host
+from . import defects, references
+from .layout import SCANNER_OPTIONS, Selection, build_scanner
+from .prepared import Block, Prepared
+
+ROUNDING_VARIANCE = 0.25  # the most that rounding to whole numbers adds to a dark's variance
+LEAST_WHOLE_DARK = 4  # darks that stay below this may be fractions of full scale, not whole numbers
+ALIVE_DEVIATIONS = 2  # a pixel whose flat is within this much noise of its dark is dead
+
+
+@dataclass
+class Calibration:
+    """What holds for every row. It is found once, and handed to whoever prepares other rows."""
+
+    kind: str = "raw"
+    use_references: bool = True
+    open_beam: float = 1.0  # the flat, where there is none
+    dark_variance: float = 0.0
+    gain: float = 1.0
+    air: list[float] = field(default_factory=list)  # by view; 0 for a blank one
+    center: float | None = None
+    origins: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+class MeasuredScan(Prepared):
+    calibration: Calibration
+
+    def __init__(self, raw: RawScan, options: LoadOptions) -> None:
+        self.raw, self.options = raw, options
+        shape = (len(raw.views), raw.views.rows, raw.views.columns)
+        self.selection = Selection.of(shape, options.views, options.rows, options.bin)
+        self.scanner = self._describe_scanner()
+        self.geometry = self.selection.apply(self.scanner)
+        self.frames = [raw.views.subset(self.selection.views), *raw.all_frames()[1:]]
+        self.by_angle = np.argsort(
+            optics_of(self.scanner).headings[self.selection.views], kind="stable"
+        )
+        for frames in self.frames:
+            frames.check()
+        if options.angle_unit is None:
+            check_span(self.geometry)
+
+    def _describe_scanner(self) -> Geometry:
+        raw, options = self.raw, self.options
+        given = {name: value for name, value in options.given().items() if name in SCANNER_OPTIONS}
+        if options.geometry is not None:
+            found = options.geometry
+            if (
+                given
+                or options.beam
+                or options.angles is not None
+                or not isinstance(found, Geometry)
+            ):
+                raise InputError(
+                    "geometry must be a scanner, given without angles or other scanner options."
+                )
+            shape = (len(raw.views), raw.views.rows, raw.views.columns)
+            if (len(found.vectors), found.rows or 1, found.columns) != shape:
+                raise InputError(
+                    f"geometry has shape {found.shape}, but the file's views are {shape}."
+                )
+            return found
+        if raw.pixel_size:
+            given.setdefault("pixel_size", raw.pixel_size)
+        assert raw.angles is not None
+        rows = None if raw.is_sinogram else raw.views.rows
+        return build_scanner(raw.angles, rows, raw.views.columns, options.beam, given)
+
+    def use(self, calibration: Calibration) -> None:
+        self.calibration = found = calibration
+        if found.center is not None:
+            self.geometry = self.selection.apply(replaced(self.scanner, center=found.center))
+        known_size = self.raw.pixel_size or self.options.pixel_size is not None
+        air = np.array(found.air)[np.array(found.air) > 0]
+        self.estimates: dict[str, Any] = {
+            "layout": self.raw.layout,
+            "length_unit": "length" if self.options.geometry else "mm" if known_size else "pixel",
+            "kind": found.kind,
+            "flats": sum(len(frames) for _, frames in self.raw.flats) * found.use_references,
+            "darks": sum(len(frames) for frames in self.raw.darks) * found.use_references,
+            "gain": found.gain,
+            "air": float(np.median(air)),
+            "air_by_view": found.air,
+            "center": getattr(self.scanner, "center", None)
+            if found.center is None
+            else found.center,
+            "rings": self.options.rings,
+            "origins": found.origins,
+            "notes": [*self.raw.notes, *found.notes],
+        }
+
+    def dark(self, rows: Host) -> Host:
+        if not (self.calibration.use_references and self.raw.darks):
+            return np.zeros((len(rows), self.frames[0].columns), np.float32)
+        frames = np.concatenate([group.read(rows) for group in self.raw.darks])
+        return references.robust_mean(
+            frames,
+            self.calibration.dark_variance + ROUNDING_VARIANCE * (frames.max() > LEAST_WHOLE_DARK),
+        )
+
+    def _flats(self, rows: Host, dark: Host) -> tuple[Host, list[float]]:
+        """(group, row, column) in photons, zero where any shows a dead pixel; and their places."""
+        found = self.calibration
+        if not (found.use_references and self.raw.flats):
+            return np.full((1, *dark.shape), found.open_beam / found.gain, np.float32), [0.0]
+        means = []
+        for _, frames in self.raw.flats:
+            readings = frames.read(rows)
+            readings[readings >= _full_scale(frames.dtype)] = np.nan
+            readings = references.levelled(readings - dark)
+            means.append(references.robust_mean(readings, found.dark_variance, found.gain))
+        flats = np.array(means)
+        alive = (flats > ALIVE_DEVIATIONS * np.sqrt(found.dark_variance)).all(axis=0)
+        scale = np.float32(self.raw.flat_scale / found.gain)
+        return np.where(alive, flats * scale, 0), [place for place, _ in self.raw.flats]
+
+    def block(self, rows: slice, views: Host | None = None) -> Block:
+        block = self.convert(self.selection.file_rows(rows), views, correct=views is None)
+        size = self.selection.row_bin
+        merged = [
+            sum(block.left_out[k : k + size], Counter())
+            for k in range(0, len(block.left_out), size)
+        ]
+        return Block(self.selection.binned(block.counts), self.selection.binned(block.flat), merged)
+
+    def convert(self, rows: Host, views: Host | None, *, correct: bool) -> Block:
+        found, chosen = self.calibration, slice(None) if views is None else views
+        dark = self.dark(rows)
+        flats, places = self._flats(rows, dark)
+        weights = references.blend_weights(places, self.selection.views[chosen])
+        weights *= np.array(found.air, np.float32)[chosen, None]
+        readings = self.frames[0].subset(chosen).read(rows)
+        block = Block(readings, np.empty_like(readings))
+        order = self.by_angle if views is None else np.arange(len(views))
+        for k in range(len(rows)):
+            values, flat = readings[order, k], np.einsum("vg,gc->vc", weights[order], flats[:, k])
+            with np.errstate(over="ignore", invalid="ignore"):
+                counts = (
+                    np.exp(-values) if found.kind == "log" else values - dark[k]
+                ) / np.float32(found.gain)
+            faults = {"with a dead pixel": np.broadcast_to(flats[0, k] == 0, flat.shape)}
+            faults["not finite"] = ~(np.isfinite(counts) & np.isfinite(values)) | (counts > 1e30)
+            faults["saturated"] = values >= _full_scale(self.frames[0].dtype)
+            counts = np.where(faults["not finite"], 0, np.maximum(counts, 0))
+            if views is None and found.origins["gain"] != "assumed":
+                faults["with a dead pixel"] = faults["with a dead pixel"] | defects.stuck_columns(
+                    values, counts
+                )
+            left_out: Counter[str] = Counter()
+            absent = np.zeros(flat.shape, bool)
+            for cause, rays in faults.items():
+                left_out[cause] = int((rays & ~absent).sum())
+                absent |= rays
+            flat[absent] = 0
+            if self.options.spots and views is None:
+                spots = defects.bright_spots(counts, flat)
+                left_out["with a bright spot"], flat[spots] = int(np.sum(spots)), 0
+            counts[flat == 0] = 0
+            if correct and self.options.rings:
+                flat *= np.exp(-defects.stripes(counts, flat))
+            block.counts[order, k], block.flat[order, k] = counts, flat
+            block.left_out.append(+left_out)
+        return block
+
+
+def _full_scale(dtype: np.dtype[Any]) -> float:
+    return float(np.iinfo(dtype).max) if dtype.kind in "iu" else np.inf

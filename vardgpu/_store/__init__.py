@@ -1,0 +1,1 @@
+"""The files that we write: results, scans, checkpoints and exports."""

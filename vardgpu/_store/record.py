@@ -1,0 +1,33 @@
+"""The plain arrays and values that a result consists of."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._geometry.base import Geometry
+from .._geometry.grid import Grid
+from .._types import Array, Host
+
+IMAGES = ("mean", "std", "gamma")
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Record:
+    """What is stored and reported. `vg.Result` adds the methods, and describes each field."""
+
+    mean: Array
+    geometry: Geometry
+    grid: Grid
+    device: str
+    settings: dict[str, Any]
+    std: Array = None
+    gamma: Array = None
+    objective: Host = field(default_factory=lambda: np.zeros(0))
+    objective_passes: Host = field(default_factory=lambda: np.zeros(0))
+    passes: int = 1
+    converged: bool = True
+    estimates: dict[str, Any] = field(default_factory=dict)
+    terms: dict[str, float] = field(default_factory=dict)
+    kkt: dict[str, float] = field(default_factory=dict)
+    fit: dict[str, Any] = field(default_factory=dict)

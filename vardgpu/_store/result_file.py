@@ -1,0 +1,103 @@
+"""The result file. docs/files.md gives its layout."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from .._backends import to_host
+from .._errors import InputError
+from .._geometry.grid import Grid, lattice_of
+from .._geometry.scanners import geometry_from
+from .._types import PathLike
+from .._version import __version__
+from .atomic import new_hdf5
+from .encoding import to_json
+from .opening import open_file
+from .record import IMAGES, Record
+
+FORMAT_VERSION = 1
+DIAGNOSTICS = ("passes", "converged", "device", "terms", "kkt", "fit")
+
+
+def is_result_file(file: h5py.File) -> bool:
+    return "format_version" in file.attrs and "mean" in file
+
+
+def write_result(path: PathLike, result: Record, *, overwrite: bool) -> None:
+    with new_result_file(path, result, overwrite=overwrite) as file:
+        for name in IMAGES:
+            if name in file:
+                file[name][...] = to_host(getattr(result, name)).reshape(
+                    lattice_of(result.grid).shape
+                )
+
+
+@contextlib.contextmanager
+def new_result_file(
+    path: PathLike, result: Record, *, overwrite: bool, folder: Path | None = None
+) -> Iterator[h5py.File]:
+    """Writes all but the voxels, and yields the file for the caller to fill them in."""
+    with new_hdf5(path, overwrite=overwrite, folder=folder) as file:
+        file.attrs.update(
+            format_version=FORMAT_VERSION, vardgpu_version=__version__, complete=False
+        )
+        shape, unit = lattice_of(result.grid).shape, result.estimates.get("length_unit", "length")
+        for name in IMAGES:
+            if getattr(result, name) is not None:
+                dataset = file.create_dataset(name, shape, np.float32, chunks=(1, *shape[1:]))
+                dataset.attrs["units"] = f"1/{unit}" + "^2" * (name == "gamma")
+        file["history/objective"], file["history/passes"] = (
+            result.objective,
+            result.objective_passes,
+        )
+        for name in ("settings", "estimates", "geometry", "grid"):
+            file[name] = to_json(getattr(result, name))
+        file["diagnostics"] = to_json({name: getattr(result, name) for name in DIAGNOSTICS})
+        yield file
+        file.attrs["complete"] = True
+
+
+@contextlib.contextmanager
+def open_result(path: PathLike) -> Iterator[tuple[Record, h5py.File]]:
+    """A result whose images are still (z, y, x) datasets in the open file."""
+    with open_file(Path(path)) as file:
+        if not is_result_file(file):
+            raise InputError(f"{path} is not a vardgpu result. For a scan, use vg.load.")
+        if file.attrs["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format version {file.attrs['format_version']}, from vardgpu "
+                f"{file.attrs.get('vardgpu_version')}. Upgrade vardgpu to read it."
+            )
+        if not file.attrs.get("complete"):
+            raise InputError(f"{path} is not complete. Run the reconstruction again.")
+
+        def stored(name: str) -> Any:
+            return json.loads(file[name][()])
+
+        yield (
+            Record(
+                **{name: file.get(name) for name in IMAGES},
+                geometry=geometry_from(stored("geometry")),
+                grid=Grid(**stored("grid")),
+                settings=stored("settings"),
+                estimates=stored("estimates"),
+                objective=file["history/objective"][()],
+                objective_passes=file["history/passes"][()],
+                **stored("diagnostics"),
+            ),
+            file,
+        )
+
+
+def read_result(path: PathLike) -> Record:
+    """With its images in memory, shaped like the grid."""
+    with open_result(path) as (result, file):
+        for name in IMAGES:
+            if name in file:
+                setattr(result, name, file[name][()].reshape(result.grid.shape))
+    return result
