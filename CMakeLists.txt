@@ -11,7 +11,7 @@ function(cpu_library name)
   add_library(${name} MODULE kernels/cpu/library.cpp)
   set_target_properties(${name} PROPERTIES PREFIX "" SUFFIX ".so" CXX_STANDARD 17
                         CXX_VISIBILITY_PRESET hidden)
-  target_compile_options(${name} PRIVATE -O3 -fno-math-errno -fno-strict-aliasing -Wno-psabi ${ARGN})
+  target_compile_options(${name} PRIVATE -O3 -fno-math-errno -fno-strict-aliasing -Wno-psabi -Wno-unknown-pragmas ${ARGN})
   if(OpenMP_CXX_FOUND)
     target_link_libraries(${name} PRIVATE OpenMP::OpenMP_CXX)
   endif()

@@ -3,6 +3,8 @@
 import argparse
 import contextlib
 import json
+import subprocess
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -26,6 +28,7 @@ def arguments(description: str | None) -> argparse.ArgumentParser:
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check the script")
     parser.add_argument("--device", default="auto")
     parser.add_argument("--output", type=Path, default=Path("benchmark-results"))
+    parser.add_argument("--release", help="a Python that has an earlier vardgpu, to compare with")
     return parser
 
 
@@ -114,6 +117,20 @@ def race(
             wait()
             times[name].append(time.perf_counter() - start)
     return {name: float(np.median(seconds[1:])) for name, seconds in times.items()}
+
+
+def by_release(python: str, scan: vg.Scan, grid: vg.Grid) -> tuple[vg.Result, float]:
+    """The default reconstruction by another vardgpu, and the seconds that it took."""
+    script = (
+        "import sys, time, warnings, vardgpu as vg; warnings.simplefilter('ignore'); "
+        f"scan, run, grid = vg.load('scan.h5'), vg.reconstruct, vg.{grid!r}; "
+        "start = time.perf_counter(); result = run(scan, grid, device='cpu'); "
+        "print(time.perf_counter() - start); result.save('out.h5')"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        scan.save(Path(folder, "scan.h5"))
+        seconds = float(subprocess.check_output([python, "-c", script], cwd=folder))
+        return vg.load_result(Path(folder, "out.h5")), seconds
 
 
 class Cells:

@@ -30,15 +30,15 @@ def thorax(data: Path) -> tuple[vg.Scan, vg.Grid]:
     return vg.Scan(counts, blank, geometry), vg.Grid((128, 128), 0.421875)
 
 
-def helsinki(data: Path) -> tuple[vg.Scan, vg.Grid, Host]:
-    """30 of the views, and the organisers' segmentation. The file holds no photon count."""
+def helsinki(data: Path, views: slice = slice(0, 720, 24)) -> tuple[vg.Scan, vg.Grid, Host]:
+    """By default 30 of the views; and the organisers' segmentation. The file has no flux."""
     lines = scipy.io.loadmat(data / "htc2022/htc2022_ta_full.mat", simplify_cells=True)[
         "CtDataFull"
     ]["sinogram"]
     air = np.diff(lines[:, :20], axis=0)
     photons = 2 / air.var()  # from the noise in air
     geometry = vg.FanBeam(
-        np.deg2rad(np.arange(0, 360, 12)),
+        np.deg2rad(np.arange(721)[views] / 2),
         columns=560,
         pixel_size=0.2,
         source_distance=410.66,
@@ -48,7 +48,7 @@ def helsinki(data: Path) -> tuple[vg.Scan, vg.Grid, Host]:
         "reconFullFbpSeg"
     ]
     return (
-        vg.Scan(photons * np.exp(-lines[:720:24]), photons, geometry),
+        vg.Scan(photons * np.exp(-lines[views]), photons, geometry),
         vg.Grid((512, 512), 0.14832),
         segmentation > 0,
     )

@@ -169,14 +169,15 @@ struct Bin {
 };
 ITEM_KERNEL(bin, Bin)
 
-// Counts the values that are negative or not finite.
+// Sums: the values that are negative or beyond any count; those that are positive.
 struct CountInvalid {
     const float* x;
     double* partial;
 
     VARD_METHOD void operator()(const Cursor& at) const {
         Real value = at.load(x);
-        at.add(0, pick((value >= 0.0f) & (value <= 3.4e38f), splat(0.0f), splat(1.0f)));
+        at.add(0, pick((value >= 0.0f) & (value < 1e30f), splat(0.0f), splat(1.0f)));
+        at.add(1, pick(value > 0.0f, splat(1.0f), splat(0.0f)));
     }
 };
-LANE_KERNEL(count_invalid, CountInvalid, 1)
+LANE_KERNEL(count_invalid, CountInvalid, 2)

@@ -30,3 +30,20 @@ VARD_FN Real column_on_arc(const Camera& camera, Real tangent) {
     Real series = 1.0f - t2 * (1.0f / 3 - t2 * (1.0f / 5 - t2 * (1.0f / 7)));
     return camera.arc[0] + camera.arc[1] * 8.0f * tangent * series;
 }
+
+struct Pixels {
+    int first, last;
+};
+VARD_FN Pixels pixels_between(float low, float high, float margin, int count) {
+    return {(int)ceilf(lesser(greater(low - margin, 0.0f), (float)count)),
+            (int)floorf(greater(lesser(high + margin, count - 1.0f), -1.0f))};
+}
+
+// The columns of an upright, flat detector whose rays may cross the pillar of voxels at (y, x).
+VARD_FN Pixels shadow_columns(const Camera& camera, float y, float x, int columns) {
+    const float *c = camera.column, *d = camera.depth, depth = d[0] * y + d[1] * x + d[3];
+    const float centre = (c[0] * y + c[1] * x + c[3]) * reciprocal(depth);
+    const float spread = fabsf(c[0] - centre * d[0]) + fabsf(c[1] - centre * d[1]);
+    const float radius = spread * reciprocal(greater(2.0f * depth - fabsf(d[0]) - fabsf(d[1]), 1e-6f));
+    return pixels_between(centre - radius, centre + radius, 0.01f, columns);
+}

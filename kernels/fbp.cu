@@ -1,71 +1,90 @@
-// Filtered back projection. Its projections are (view, row, column), so that a row is contiguous.
+// Filtered back projection. A view is widened by a margin of columns on each side, since the filter
+// spreads a row beyond the detector: frames here are (view, width, row).
 #include "camera.h"
 #include "launch.h"
 
-// out = log(flat / counts). Half a count stands in for none, and an absent ray takes the mean of
-// its nearest neighbours in the row.
-struct LineIntegrals {
+// Gives each absent ray the mean line integral of its nearest neighbours in the row.
+struct FillAbsent {
     float* out;
-    const float* counts;  // (view, column, row), as the solvers keep them
+    const float* counts;
     const float* flat;
     int columns;
     int rows;
 
     VARD_METHOD void operator()(Index i) const {
-        const int column = (int)(i % columns);
-        const Index line = i / columns, first = line / rows * columns * rows + line % rows;
+        if (flat[i] > 0.0f) return;
+        const int column = (int)(i / rows % columns);
         float sum = 0.0f, found = 0.0f;
         for (int step = -1; step <= 1; step += 2) {
             int k = column;
-            while (k >= 0 && k < columns && !(flat[first + (Index)k * rows] > 0.0f)) k += step;
+            while (k >= 0 && k < columns && !(flat[i + (Index)(k - column) * rows] > 0.0f)) k += step;
             if (k < 0 || k >= columns) continue;
-            const Index ray = first + (Index)k * rows;
+            const Index ray = i + (Index)(k - column) * rows;
             sum += logf(flat[ray] / fmaxf(counts[ray], 0.5f));
             found += 1.0f;
-            if (k == column) break;
         }
         out[i] = sum / fmaxf(found, 1.0f);
     }
 };
-ITEM_KERNEL(line_integrals, LineIntegrals)
+ITEM_KERNEL(fill_absent, FillAbsent)
 
-// Multiplies by a weight for each (view, column) and one for each (row, column).
-struct WeighRays {
-    float* rays;
+// Copies rays into widened frames, weighted by (view, column) and by (column, row). The first
+// `tail` columns beyond each end continue the row and fade out. An item is one column of a frame.
+struct Widen {
+    float* out;
+    const float* rays;
     const float* by_view;
-    const float* by_row;
+    const float* by_pixel;
     int columns;
     int rows;
+    int width;
+    int margin;
+    int tail;
+    int squared;  // the rays are variances, which take the weights' squares
 
     VARD_METHOD void operator()(Index i) const {
-        const Index column = i % columns, line = i / columns;
-        rays[i] *= by_view[line / rows * columns + column] * by_row[line % rows * columns + column];
+        const Index view = quotient(i, width);
+        const int place = (int)(i - view * width) - margin;
+        const int column = place < 0 ? 0 : place >= columns ? columns - 1 : place;
+        const int past = place < 0 ? -place : place - column;
+        const float t = square((float)past / (tail + 1));  // (1 - t)(1 - 0.22 t) is near a cosine
+        const float fade = past > tail ? 0.0f : (1.0f - t) * (1.0f - 0.2247f * t);
+        const Index line = view * columns + column;
+        for (int row = 0; row < rows; ++row) {
+            const float weight = fade * by_view[line] * by_pixel[(Index)column * rows + row];
+            out[i * rows + row] = rays[line * rows + row] * (squared ? weight * weight : weight);
+        }
     }
 };
-ITEM_KERNEL(weigh_rays, WeighRays)
+ITEM_KERNEL(widen, Widen)
 
-// out[line, c] = the sum over k of rays[line, k] * taps[k - c + width - 1]. The output is `width`
-// wide, since the filter spreads a row beyond the detector. A direct sum costs about as much as the
-// back projection, and spares both back ends an FFT library.
+// Convolves along the columns; taps[width + lag] weighs the column `lag` further on. Only columns
+// [first, stop) hold anything, and at least 8 empty ones lie beyond them on each side. A frame's
+// size is a multiple of 16. A direct sum costs less than the back projection, and spares both back
+// ends an FFT library.
 struct FilterRows {
     float* out;
     const float* rays;
     const float* taps;
-    const float* tails;  // (2, width): what the first and last columns add if continued outward
-    int columns;
     int width;
+    int rows;
+    int first;
+    int stop;
 
-    VARD_METHOD void operator()(Index i) const {
-        const float *row = rays + i / width * columns, *shifted = taps + (width - 1 - i % width);
-        float sum = row[0] * tails[i % width] + row[columns - 1] * tails[width + i % width];
-#ifdef VARD_CPU
-#pragma omp simd reduction(+ : sum)
-#endif
-        for (int k = 0; k < columns; ++k) sum += row[k] * shifted[k];
-        out[i] = sum;
+    VARD_METHOD void operator()(const Cursor& at) const {
+        const int place = (int)(at.index - quotient(at.index, width * rows) * (width * rows));
+        int lag = first - (place + LANES - 1) / rows;
+        const int end = stop - place / rows;
+        const float* from = rays + (Index)lag * rows;
+        Real sums[4] = {};
+        for (; lag + 4 <= end; lag += 4, from += 4 * rows)
+#pragma unroll
+            for (int k = 0; k < 4; ++k) sums[k] += taps[width + lag + k] * at.load(from + k * rows);
+        for (; lag < end; ++lag, from += rows) sums[0] += taps[width + lag] * at.load(from);
+        at.store(out, (sums[0] + sums[1]) + (sums[2] + sums[3]));
     }
 };
-ITEM_KERNEL(filter_rows, FilterRows)
+LANE_KERNEL(filter_rows, FilterRows, 0)
 
 // Adds the views to a (y, x, z) volume, interpolating linearly and weighting by 1 / depth^2.
 struct Smear {
@@ -77,42 +96,52 @@ struct Smear {
     int nz;
     int views;
     int width;
-    int margin;  // columns of the filtered row before the detector's first
+    int margin;  // columns of the frame before the detector's first
     int rows;
     int planar;
     int curved;
+    int beyond_rows;  // a voxel above or below the detector takes its nearest row, and not nothing
+
+    struct Landing {
+        Real left, share, weight, row;
+    };
+    VARD_METHOD Landing landing(int view, Real y, Real x, Real z) const {
+        const Camera& camera = ((const Camera*)cameras)[view];
+        const Spot spot = spot_of(camera, y, x, z);
+        Real weight = square(spot.per_depth), column = spot.column;
+        if (curved) {
+            weight *= reciprocal(1.0f + square(column));
+            column = column_on_arc(camera, column);
+        }
+        column = lesser(greater(column + (float)margin, 0.0f), width - 1.0f);
+        const Real left = lesser(round_down(column), width - 2.0f);
+        return {left, column - left, weight, spot.row};
+    }
 
     VARD_METHOD void operator()(const Cursor& at) const {
         const Real y = to_real(at.coordinate((Index)nx * nz, ny));
         const Real x = to_real(at.coordinate(nz, nx)), z = to_real(at.coordinate(1, nz));
         Real sum = at.load(volume);
         for (int view = 0; view < views; ++view) {
-            const Camera& camera = ((const Camera*)cameras)[view];
-            const Spot spot = spot_of(camera, y, x, z);
-            Real weight = square(spot.per_depth), column = spot.column;
-            if (curved) {
-                weight *= reciprocal(1.0f + square(column));
-                column = column_on_arc(camera, column);
-            }
-            column = lesser(greater(column + (float)margin, 0.0f), width - 1.0f);
-            const Real left = lesser(round_down(column), width - 2.0f);
+            const Landing spot = landing(view, y, x, z);
             const float* frame = rays + (Index)view * rows * width;
             auto along = [&](Real row) {
-                const Whole pixel = to_whole(row) * width + to_whole(left);
-                const Real first = gather(frame, pixel);
-                return first + (column - left) * (gather(frame + 1, pixel) - first);
+                const Whole pixel = to_whole(spot.left) * rows + to_whole(row);
+                const Real first = gather_near(frame, pixel, (width - 1) * rows);
+                return first + spot.share * (gather_near(frame + rows, pixel, (width - 1) * rows) - first);
             };
             if (planar) {
-                sum += weight * along(z);
-            } else {
-                const Real row = lesser(greater(spot.row, 0.0f), rows - 1.0f),
-                           low = round_down(row);
-                const Real first = along(low);
-                sum += weight *
-                       (first + (row - low) * (along(lesser(low + 1.0f, rows - 1.0f)) - first));
+                sum += spot.weight * along(z);
+                continue;
             }
+            const Real row = lesser(greater(spot.row, 0.0f), rows - 1.0f), low = round_down(row);
+            const Real first = along(low), second = along(lesser(low + 1.0f, rows - 1.0f));
+            const Real seen = beyond_rows ? splat(1.0f) : saturate(1.0f - magnitude(spot.row - row));
+            sum += seen * spot.weight * (first + (row - low) * (second - first));
         }
         at.store(volume, sum);
     }
 };
+#ifndef VARD_CPU  // the CPU's entry is in cpu/smear.h
 LANE_KERNEL(smear, Smear, 0)
+#endif

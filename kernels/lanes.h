@@ -27,6 +27,7 @@ VARD_FN Index quotient(Index a, Index b) {
 #ifdef VARD_CPU
 #include "cpu/simd.h"
 #else
+constexpr int LANES = 1;
 typedef float Real;
 typedef int Whole;
 VARD_FN float lesser(float a, float b) { return fminf(a, b); }
@@ -40,8 +41,10 @@ VARD_FN float root(float a) { return a * rsqrtf(a); }  // of a positive number
 VARD_FN float reciprocal(float a) { return __fdividef(1.0f, a); }
 VARD_FN float splat(float a) { return a; }
 VARD_FN float to_real(int a) { return (float)a; }
+VARD_FN int lane_numbers() { return 0; }
 VARD_FN int to_whole(float a) { return (int)a; }
 VARD_FN float gather(const float* values, int index) { return __ldg(values + index); }
+VARD_FN float gather_near(const float* values, int index, int) { return gather(values, index); }
 
 // The element that one thread works on. cpu/simd.h has the same interface for a run of elements.
 struct Cursor {
@@ -60,11 +63,18 @@ struct Cursor {
     }
     VARD_METHOD void store(float* array, float value) const { array[index] = value; }
     VARD_METHOD void add(int sum, float value) const { sums[sum] += (double)value; }
+    // index % period
+    VARD_METHOD int phase(int period) const { return (int)(index - quotient(index, period) * period); }
+    // array[index % period]
+    VARD_METHOD float load_repeated(const float* array, int period) const {
+        return array[phase(period)];
+    }
     // (index / stride) % extent
     VARD_METHOD int coordinate(Index stride, int extent) const {
         return (int)(index / stride % extent);
     }
 };
+VARD_FN Cursor cursor_at(Index index, Index count) { return {index, count, nullptr}; }
 #endif
 
 template <class T>

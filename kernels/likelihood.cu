@@ -23,11 +23,12 @@ struct Survey {
 };
 LANE_KERNEL(survey, Survey, 2)
 
-// Replaces p by the residual y - mu and p~ by mu / 2, ready to be projected back.
+// Writes the residual y - mu, and replaces p~ by mu / 2, ready to be projected back.
 // Sums: the data term less its constant, in a form that does not cancel; Pearson's chi-square.
 struct Expect {
     const float* counts;
     const float* flat;
+    const float* lines;  // p; may be mean_rays
     float* mean_rays;
     float* square_rays;  // null for a point estimate
     float* expected;     // receives mu; may be null
@@ -39,7 +40,7 @@ struct Expect {
         Real y = at.load(counts);
         Real spread =
             square_rays ? 0.5f * strength * inflation * at.load(square_rays) : splat(0.0f);
-        Real exponent = lesser(spread - at.load(mean_rays), 30.0f);
+        Real exponent = lesser(spread - at.load(lines), 30.0f);
         Real mu = at.load(flat) * exponential(greater(exponent, -50.0f));
         Real ratio = greater(mu, 1e-30f) / greater(y, 1e-6f);
         Real misfit = pick(y > 1e-6f, y * ((ratio - 1.0f) - logarithm(greater(ratio, 1e-37f))), mu);
@@ -52,16 +53,51 @@ struct Expect {
 };
 LANE_KERNEL(expect, Expect, 2)
 
-// Replaces the projection of a change in the mean by the change that it makes in the residual.
+// How the residual has changed since the anchor, whose projection and curvature are `lines` and
+// `weights`. The anchor supplies the exact gradient, so this need only be near.
 struct ResidualChange {
-    const float* expected;
-    float* rays;
+    const float* rays;
+    const float* lines;
+    const float* weights;
+    const float* offsets;  // by pixel: how far each has moved since the anchor; may be null
+    float* out;
+    int pixels;     // in a view
+    int reach;      // from a ray to its neighbour across the detector
+    float mixing;   // of neighbours' changes; see scanner.cu
+    int linear;     // the anchor is the post-log data, and not a fit
 
     VARD_METHOD void operator()(const Cursor& at) const {
-        at.store(rays, at.load(expected) * (1.0f - exponential(lesser(-at.load(rays), 1.0f))));
+        const Real w = at.load(weights), moved = at.load(rays) - at.load(lines);
+        const Real own = offsets ? moved + at.load_repeated(offsets, pixels) : moved;
+        Real change = w * (linear ? own : 1.0f - exponential(lesser(-own, 1.0f)));
+        if (mixing != 0.0f) {
+            const Whole place = at.phase(pixels);
+            auto from = [&](Index step) {
+                return lesser(w, at.load(weights, step)) *
+                       (at.load(rays, step) - at.load(lines, step) - moved);
+            };
+            change += mixing * (pick(place >= reach, from(-reach), splat(0.0f)) +
+                                pick(place < pixels - reach, from(reach), splat(0.0f)));
+        }
+        at.store(out, change);
     }
 };
 LANE_KERNEL(residual_change, ResidualChange, 0)
+
+// The post-log model as an anchor: its lines and weights.
+struct AnchorPostLog {
+    const float* counts;
+    const float* flat;
+    float* lines;
+    float* weights;
+
+    VARD_METHOD void operator()(const Cursor& at) const {
+        Real y = at.load(counts), eta = at.load(flat);
+        at.store(lines, post_log(y, eta));
+        at.store(weights, pick(eta > 0.0f, greater(y, 0.5f), splat(0.0f)));
+    }
+};
+LANE_KERNEL(anchor_post_log, AnchorPostLog, 0)
 
 // The weighted least-squares model of the post-log data: rays = w (slope rays - data
 // * post_log), with the weight w = max(y, 1/2). If given, `half_weights` receives w / 2.
@@ -107,3 +143,13 @@ struct DropAbsent {
     }
 };
 LANE_KERNEL(drop_absent, DropAbsent, 0)
+
+struct Attenuate {
+    float* flat;
+    const float* lines;
+
+    VARD_METHOD void operator()(const Cursor& at) const {
+        at.store(flat, at.load(flat) * exponential(-at.load(lines)));
+    }
+};
+LANE_KERNEL(attenuate, Attenuate, 0)

@@ -3,21 +3,13 @@
 //   *_terms    f (gradient), 2g (curvature of the separable surrogate) and xi, for a given w
 // Volumes are zero outside the support.
 #include "launch.h"
+#include "step.h"
 
 // A voxel's `links` word: bit 0 says that it is in the support; then, for each direction, one bit
 // for "the difference counts" and one for "the neighbour is in the support".
 VARD_FN Real flag(Whole links, int bit) { return to_real(links >> bit & 1); }
 VARD_FN Real counted(Whole links, int direction) { return flag(links, 1 + 2 * direction); }
 VARD_FN Real linked(Whole links, int direction) { return flag(links, 2 + 2 * direction); }
-
-// Far above the denormals, which the GPU flushes.
-#define LEAST_GAMMA 1e-24f
-
-// The objective's share, at the best gamma: (fit / gamma) / 2, the rest / 2, and log(gamma) / 2.
-VARD_FN void add_prior_terms(const Cursor& at, Real fit, Real gamma, Real w) {
-    at.add(0, 0.5f * fit * w);
-    at.add(1, pick(w > 0.0f, 0.5f * ((gamma - fit) * w + logarithm(gamma)), splat(0.0f)));
-}
 
 struct StencilWeights {
     const float* mean;

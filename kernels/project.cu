@@ -131,14 +131,6 @@ VARD_FN float shadow_radius(const float* map, const float* depth, float centre, 
     return 0.5f * spread * per_depth * reciprocal(fmaxf(1.0f - 0.5f * nearer * per_depth, 1e-3f));
 }
 
-struct Pixels {
-    int first, last;
-};
-VARD_FN Pixels pixels_between(float low, float high, float margin, int count) {
-    return {(int)ceilf(fminf(fmaxf(low - margin, 0.0f), (float)count)),
-            (int)floorf(fmaxf(fminf(high + margin, count - 1.0f), -1.0f))};
-}
-
 // A thread for each voxel or run of slices. It visits only the pixels in the voxel's shadow.
 template <int TRACKS, bool WIDE, bool PAIR, int SLICES>
 VARD_FN void back(const Projection& p, Index thread) {

@@ -141,6 +141,7 @@ struct Projection {
     const float* rays;     // Ray<1> by (view, column), or Ray<2> by (view, column, row)
     const float* beams;    // Beam for each ray; null for thin rays
     const float* cameras;  // Camera for each view
+    const float* upright;  // Column by (view, column) for an upright cone; else null
     const int* support;    // by y: first x, and one past the last
     int ny;
     int nx;

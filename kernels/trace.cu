@@ -1,7 +1,7 @@
 // From scanner vectors to the Ray records of rays.h. Float64 is used here, once a ray, and in no
 // projector loop.
 #include "launch.h"
-#include "rays.h"
+#include "upright.h"
 
 // One view, in voxel indices (y, x, z). A pixel's ray is
 //   origin + shift * (column, row) + t * (direction + turn * (column, row)),
@@ -89,6 +89,7 @@ struct Trace {
     const double* views;  // View
     float* rays;
     float* beams;   // null for thin rays
+    float* upright; // receives a Column for each path in the plane; null unless the cone is upright
     double side_y;  // voxel sides, in the unit of the weights
     double side_x;
     double side_z;
@@ -130,6 +131,8 @@ struct Trace {
     VARD_METHOD void trace(Index i, const View& view, int column, int row) const {
         Line line = line_of(view, column, row);
         const double* d = line.direction;
+        const double rise = d[2];
+        if (TRACKS == 1) line.direction[2] = 0.0;
         int axis = fabs(d[0]) >= fabs(d[1]) ? 0 : 1;
         if (fabs(d[2]) > fabs(Line::on(d, axis))) axis = 2;
         double per_layer = 1.0 / Line::on(d, axis);
@@ -138,6 +141,11 @@ struct Trace {
         ray.length = sqrtf(square((float)(d[0] * per_layer * side_y)) +
                            square((float)(d[1] * per_layer * side_x)) +
                            square((float)(d[2] * per_layer * side_z)));
+        if (TRACKS == 1 && upright)
+            ((Column*)upright)[i] = {(float)Line::on(line.origin, axis), (float)per_layer,
+                                     (float)line.origin[2], (float)(per_layer * side_z) / ray.length,
+                                     (float)rise, (float)view.turn[1][2],
+                                     (float)(1.0 / view.turn[1][2]), 0.0f};
         Layers layers = {0.0f, extent(axis) - 1.0f};
         Beam beam = {};
         if (beams) ((Beam*)beams)[i] = beam = beam_of<TRACKS>(view, column, row, axis);

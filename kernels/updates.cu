@@ -2,6 +2,7 @@
 // the squared-weight back projection of mu / 2. A voxel that no ray meets, or that lies outside
 // the support, has no data curvature.
 #include "launch.h"
+#include "step.h"
 
 // One step of the paper's algorithms on the separable surrogates.
 struct PaperStep {
@@ -58,60 +59,27 @@ struct PaperStep {
 };
 LANE_KERNEL(paper_step, PaperStep, 0)
 
-VARD_FN Real fixed_point_variance(Real information, Real xi, Real data_curvature) {
-    return pick(data_curvature > 0.0f, 1.0f / (2.0f * information + xi + 1e-6f), splat(0.0f));
-}
-
-// v = 1 / (2 b~ + xi). `data_curvature` is positive exactly in the support.
-struct VarianceStep {
-    float* variance;
-    const float* information;
-    const float* xi;
-    const float* data_curvature;
-
-    VARD_METHOD void operator()(const Cursor& at) const {
-        at.store(variance,
-                 fixed_point_variance(at.load(information), at.load(xi), at.load(data_curvature)));
-    }
-};
-LANE_KERNEL(variance_step, VarianceStep, 0)
-
-// One step of the fast solver: a scaled gradient step from the look-ahead point, then momentum.
-// The data gradient is anchor_gradient + subset_scale * subset_gradient.
+// One step of the fast solver, for a prior whose terms have been written out.
 struct FastStep {
     float* mean;
-    float* ahead;
-    float* change;  // receives ahead - anchor
+    const float* ahead;
+    float* subset_gradient;
     float* variance;
-    const float* anchor;
     const float* anchor_gradient;
-    const float* subset_gradient;
     const float* data_curvature;
     const float* information;
-    const float* prior_gradient;
+    const float* prior_gradient;  // null for maximum likelihood
     const float* prior_curvature;
     const float* xi;
     float subset_scale;
-    float damping;  // multiplies the data curvature
+    float damping;
     float momentum;
     float strength;
+    float trust;
 
     VARD_METHOD void operator()(const Cursor& at) const {
-        const Real data = at.load(data_curvature);
-        Real slope = at.load(anchor_gradient), stiffness = damping * data + 1e-30f;
-        if (subset_gradient) slope += subset_scale * at.load(subset_gradient);
-        if (prior_gradient) {
-            slope += strength * at.load(prior_gradient);
-            stiffness += strength * at.load(prior_curvature);
-        }
-        const Real next =
-            pick(data > 0.0f, greater(at.load(ahead) - slope / stiffness, 0.0f), splat(0.0f));
-        const Real look = next + momentum * (next - at.load(mean));
-        at.store(mean, next);
-        at.store(ahead, look);
-        at.store(change, look - at.load(anchor));
-        if (variance)
-            at.store(variance, fixed_point_variance(at.load(information), at.load(xi), data));
+        auto term = [&](const float* values) { return values ? at.load(values) : splat(0.0f); };
+        take_step(*this, at, {term(prior_gradient), term(prior_curvature), term(xi)});
     }
 };
 LANE_KERNEL(fast_step, FastStep, 0)
@@ -139,36 +107,17 @@ struct Optimality {
     const float* xi;
     double* partial;
     float strength;
+    float trust;
 
     VARD_METHOD void operator()(const Cursor& at) const {
         const Real twice = 2.0f * at.load(information);
         Real slope = at.load(data_gradient);
         if (prior_gradient) slope += strength * at.load(prior_gradient);
         slope = pick(at.load(mean) > 0.0f, slope, lesser(slope, 0.0f));
-        at.add(0, pick(twice > 0.0f, square(slope) / greater(twice, 1e-30f), splat(0.0f)));
+        at.add(0, pick(twice > 0.0f, trust * square(slope) / greater(twice, 1e-30f), splat(0.0f)));
         if (!variance) return;
         const Real v = at.load(variance);
-        at.add(1, pick(v > 0.0f, square(v * (twice + at.load(xi)) - 1.0f), splat(0.0f)));
+        at.add(1, pick(v > 0.0f, square(v * (trust * twice + at.load(xi)) - 1.0f), splat(0.0f)));
     }
 };
 LANE_KERNEL(optimality, Optimality, 2)
-
-// variance = posterior_share * variance + edge_share * the mean squared step to four neighbours.
-struct Calibrate {
-    float* variance;
-    const float* mean;
-    Index step_y;
-    Index step_x;
-    float posterior_share;
-    float edge_share;
-
-    VARD_METHOD void operator()(const Cursor& at) const {
-        const Real m = at.load(mean);
-        const Whole x = at.coordinate(step_x, (int)(step_y / step_x));
-        auto step = [&](Index offset) { return square(at.load(mean, offset) - m); };
-        const Real steps = step(step_y) + step(-step_y) + pick(x > 0, step(-step_x), splat(0.0f)) +
-                           pick(x < (int)(step_y / step_x) - 1, step(step_x), splat(0.0f));
-        at.store(variance, posterior_share * at.load(variance) + 0.25f * edge_share * steps);
-    }
-};
-LANE_KERNEL(calibrate, Calibrate, 0)

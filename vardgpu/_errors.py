@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 import warnings
 from collections.abc import Collection
 from typing import Any
@@ -69,3 +70,13 @@ def size_text(size: float) -> str:
             return f"{size:.4g} {unit}"
         size /= 1024
     return f"{size:.4g} PiB"
+
+
+def parse_size(memory: Any) -> int | None:
+    """Bytes, from a number or text like "8GB" or "512MiB"."""
+    if not isinstance(memory, str):
+        return None if memory is None else int(positive("memory", memory))
+    found = re.fullmatch(r"\s*(\d+\.?\d*(?:e\d+)?)\s*([kmgt]?)(i?)b?\s*", memory.lower())
+    if not found or not float(found[1]):
+        raise InputError(f"memory is {memory!r}; give a size like 8GB or 512MiB.")
+    return int(float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " "))

@@ -1,7 +1,11 @@
 """What a reconstruction returns."""
 
+import math
 from dataclasses import dataclass
 
+import numpy as np
+
+from ._errors import InputError, positive
 from ._report.result_picture import plot_result
 from ._store.record import Record
 from ._store.result_file import read_result, write_result
@@ -15,7 +19,9 @@ class Result(Record):
     Attributes:
         mean, std: attenuation per unit of length, and its standard deviation; shaped like the grid.
         gamma: the prior's learned variances, in attenuation squared.
-            `std` and `gamma` are None for a method that has none.
+        variance: the posterior's own v, in attenuation squared. It is no error bar; `std` is.
+            `std`, `gamma` and `variance` are None for a method that has none.
+        residuals: (view, column), in order of angle: a sample of one row's, in Poisson deviations.
         objective: at each full pass, after `objective_passes` passes. It never rises.
         passes: all the work, the search for a strength included.
         settings: the arguments, with "auto" replaced by what was chosen.
@@ -24,12 +30,29 @@ class Result(Record):
         kkt: root-mean-square violations of the optimality conditions for "mean" (in standard
             deviations of the gradient's noise) and for "variance" (relative).
         fit: "chi_square" for each ray, 1 for Poisson noise; and a histogram of standardised
-            residuals, as "edges" and "density".
+            residuals, as "edges" and "density"; and the "causes" of misfit that they show.
     """
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Writes the HDF5 result file."""
         write_result(path, self, overwrite=overwrite)
+
+    def detection_limit(self, size: float) -> float:
+        """The least contrast, per unit of length, at which a feature `size` across would be kept.
+
+        The feature is a disc in a single slice and a sphere in a volume, and `size` is a length.
+        One at the limit is found at least nine times in ten, wherever it lies in the object.
+        """
+        if not self.estimates.get("detection_limits"):
+            raise InputError(
+                "This result has no detection limit. It needs the default method with its "
+                "`features` on, and enough passes to finish."
+            )
+        sizes, limits = np.log(self.estimates["detection_limits"]).T
+        size = math.log(positive("size", size))
+        # Far below a voxel, only the feature's mass counts.
+        smaller = max(sizes[0] - size, 0) * (2 + (self.grid.shape[:-2] > (1,)))
+        return math.exp(np.interp(size, sizes, limits) + smaller)
 
     def plot(self, path: PathLike, *, index: int | None = None) -> None:
         """Draws one slice (the middle one by default), its std, the convergence and the fit."""

@@ -43,8 +43,6 @@ class Scan:
                 f"flat has shape {self.flat.shape}, which does not broadcast against counts, "
                 f"{geometry.shape}. Give one number, one frame, or one frame for each view."
             )
-        if isinstance(self.flat, np.ndarray) and not self.flat.any():
-            raise InputError("flat is zero everywhere. Give the counts expected with no object.")
         check_span(geometry)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -91,13 +89,14 @@ def _checked(name: str, values: Any) -> Array:
     if device_of(array) is not None:
         backend = select("auto", array)
         with backend.active():
-            array, sums = backend.adopt(array), backend.empty(1, np.float64)
+            array, sums = backend.adopt(array), backend.empty(2, np.float64)
             backend.total("count_invalid", array.size, sums, x=array)
-            if invalid := int(backend.download(sums)[0]):
-                raise InputError(
-                    f"{name} has {invalid} negative, NaN or infinite values. Mend them."
-                )
-        return array
+            invalid, lit = backend.download(sums)
+        if invalid:
+            raise InputError(
+                f"{name} has {invalid:.0f} negative, NaN or infinite values. Mend them."
+            )
+        return _lit(name, array, lit > 0)
     if not array.size:
         return array
     least, most = float(array.min()), float(array.max())
@@ -111,4 +110,10 @@ def _checked(name: str, values: Any) -> Array:
             f"{name} must not be negative, but its least value is {least:.4g}. Give photon counts, "
             "not logged data; after subtracting a dark, clip at zero."
         )
+    return _lit(name, array, most > 0)
+
+
+def _lit(name: str, array: Array, lit: bool) -> Array:
+    if name == "flat" and not lit:
+        raise InputError("flat is zero everywhere. Give the counts expected with no object.")
     return array

@@ -45,7 +45,7 @@ static void run_lanes(const Kernel& shared, Index count) {
 
 template <class Kernel>
 static void run_items(const Kernel& shared, Index count) {
-#pragma omp parallel if (count > 1024)
+#pragma omp parallel if (count > 256)
     {
         [[maybe_unused]] FlushDenormals flush;
         const Kernel kernel = shared;

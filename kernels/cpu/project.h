@@ -11,6 +11,7 @@
 #include "slivers.h"
 #include "stacks.h"
 #include "tiles.h"
+#include "upright.h"
 
 // SLICES is the slices in a cell for rays in a plane, and 0 for rays in space.
 template <int SLICES, bool WIDE, bool PAIR>
@@ -320,6 +321,7 @@ static void zero(float* values, Index count) {
 
 VARD_ENTRY project(const Projection* arguments, float* scratch, int planar, int back) {
     const Projection& p = *arguments;
+    if (p.upright) return (p.square ? project_upright<true> : project_upright<false>)(p, back);
     if (!back) {
         for (float* rays : {p.mean_rays, p.square_rays})
             zero(rays, (Index)p.views * p.columns * p.rows);
@@ -335,7 +337,7 @@ VARD_ENTRY project(const Projection* arguments, float* scratch, int planar, int 
 // The scratch memory that `project` needs.
 VARD_ENTRY scratch_floats(const Projection* p, int planar, Index* floats) {
     *floats = 0;
-    for (int axis = 0; axis < (planar ? 2 : 3); ++axis) {
+    for (int axis = 0; !p->upright && axis < (planar ? 2 : 3); ++axis) {
         const Tile tile(*p, nullptr, axis, planar ? tile_slices(p->nz) : 0, p->square ? 2 : 1);
         *floats = std::max(*floats, tile.floats());
     }

@@ -77,6 +77,7 @@ VARD_FN float greater(float a, float b) { return a > b ? a : b; }
 VARD_FN Real magnitude(Real a) { return (Real)((Whole)a & 0x7fffffff); }
 VARD_FN Real saturate(Real a) { return lesser(greater(a, 0.0f), 1.0f); }
 VARD_FN Real reciprocal(Real a) { return 1.0f / a; }
+VARD_FN float reciprocal(float a) { return 1.0f / a; }
 
 // exp(a) = 2^n exp(r) with |r| <= ln(2)/2, where the Taylor series to r^7 is within an ulp.
 VARD_FN Real exponential(Real a) {
@@ -103,6 +104,28 @@ VARD_FN Real gather(const float* values, Whole index) {
     Real gathered;
     for (int k = 0; k < LANES; ++k) gathered[k] = values[index[k]];
     return gathered;
+}
+// The same, and faster when the indices lie close together. `count` values may be read.
+VARD_FN Real gather_near(const float* values, Whole index, int count) {
+#ifdef __AVX2__
+    const int first = std::min(std::min(index[0], index[LANES - 1]), count - 2 * LANES);
+    const __m256i place = (__m256i)(index - first);
+    if (first >= 0 && _mm256_testz_si256(place, _mm256_set1_epi32(~15))) {
+        const Real low = _mm256_permutevar8x32_ps(read<Real>(values + first), place);
+        const Real high = _mm256_permutevar8x32_ps(read<Real>(values + first + LANES), place);
+        return _mm256_blendv_ps(low, high, (Real)_mm256_slli_epi32(place, 28));
+    }
+#endif
+    return gather(values, index);
+}
+VARD_FN unsigned bits_of(Whole condition) {
+#ifdef __AVX2__
+    return _mm256_movemask_ps((Real)condition);
+#else
+    unsigned bits = 0;
+    for (int k = 0; k < LANES; ++k) bits |= (condition[k] & 1) << k;
+    return bits;
+#endif
 }
 VARD_FN float total(Real a) {
     typedef float Four __attribute__((vector_size(16)));
@@ -156,6 +179,15 @@ struct Cursor {
         if (!whole) value = pick(lane_numbers() < (int)(count - index), value, 0.0f);
         sums[sum] += __builtin_convertvector(value, Sum);
     }
+    VARD_METHOD Whole phase(int period) const {
+        const Whole place = lane_numbers() + (int)(index - quotient(index, period) * period);
+        if (period >= LANES) return place - (period & (place >= period));
+        return place - to_whole((to_real(place) + 0.5f) / (float)period) * period;
+    }
+    VARD_METHOD Real load_repeated(const float* array, int period) const {
+        const Index first = index - quotient(index, period) * period;
+        return first + LANES <= period ? read<Real>(array + first) : gather(array, phase(period));
+    }
     VARD_METHOD Whole coordinate(Index stride, int extent) const {
         const Index line = quotient(index, stride);
         Index within = index - line * stride;
@@ -168,3 +200,6 @@ struct Cursor {
         return values;
     }
 };
+VARD_FN Cursor cursor_at(Index index, Index count) {
+    return {index, count, nullptr, index + LANES <= count};
+}

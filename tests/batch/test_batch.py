@@ -22,6 +22,7 @@ from scanners import small_scan
 
 import vardgpu as vg
 from vardgpu._batch import budget, cluster
+from vardgpu._engine.cutting import LEAST_OVERLAP, Cut
 from vardgpu._formats.frames import DatasetFrames
 from vardgpu._formats.hdf5 import Files
 from vardgpu._store.checkpoint import FileCheckpoint
@@ -87,7 +88,7 @@ def test_slabs_agree_with_the_whole_and_have_no_seams(tmp_path):
 def test_ten_slices_in_slabs_of_four(tmp_path, monkeypatch):
     scan, grid, _ = small_scan(rows=10)
     scan.save(tmp_path / "scan.h5")
-    monkeypatch.setattr(budget.Budget, "cut", lambda *_: budget.Cut(4, budget.LEAST_OVERLAP))
+    monkeypatch.setattr(budget.Budget, "cut", lambda *_: Cut(4, LEAST_OVERLAP))
     run(tmp_path / "scan.h5", tmp_path / "out.h5", grid=grid, strength=2)
     result = vg.load_result(tmp_path / "out.h5")
     assert result.estimates["slabs"] == [[0, 4], [4, 8], [8, 10]]
@@ -112,7 +113,7 @@ def test_a_cone_beam_streams_its_views(method, tmp_path, device, monkeypatch):
     scan.save(tmp_path / "scan.h5")
     for backend in ("cpu.CpuBackend", "cuda.CudaBackend"):
         monkeypatch.setattr(f"vardgpu._backends.{backend}.batch_rays", 900)
-    monkeypatch.setattr(budget.Budget, "cut", lambda *_: budget.Cut(3, streamed=True))
+    monkeypatch.setattr(budget.Budget, "cut", lambda *_: Cut(99, streamed=True, reading=3))
     options = {
         "method": method,
         "device": device,

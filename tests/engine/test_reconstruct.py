@@ -352,7 +352,7 @@ def test_region_error_bars_match_the_spread_over_noise():
         axis=0,
         ddof=1,
     )
-    found = vg.region_means(scan, regions, grid, device="cpu")
+    found = vg.region_means(scan, regions, grid, samples=64, device="cpu")
     np.testing.assert_allclose([region.error for region in found], spread, rtol=0.3)
     assert found[0].mean == pytest.approx(truth[regions[0]].mean(), rel=0.02)
 

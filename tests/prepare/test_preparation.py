@@ -28,7 +28,8 @@ def test_clean_frames_become_poisson_counts(load):
     assert scan.estimates["gain"] == pytest.approx(GAIN, rel=0.1)
     assert scan.estimates["notes"] == []
     assert excess(scan).std() < 1.25
-    result = vg.reconstruct(scan, FRAMES.grid, device="cpu")
+    # This truth is made of whole voxels, whose steps the default's smooth edges would round off.
+    result = vg.reconstruct(scan, FRAMES.grid, device="cpu", edges="sharp")
     assert relative_error(result.mean, FRAMES.truth) < 0.1
     assert result.estimates["gain"] == scan.estimates["gain"]
 

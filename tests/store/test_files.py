@@ -30,7 +30,7 @@ def test_a_result_comes_back_whole(method, rows, tmp_path):
             np.testing.assert_equal(getattr(loaded, name), value)
     loaded.plot(tmp_path / "out.png")
     with h5py.File(tmp_path / "out.h5") as file:
-        assert (file.attrs["complete"], file.attrs["format_version"]) == (True, 1)
+        assert (file.attrs["complete"], file.attrs["format_version"]) == (True, 2)
         assert (file["mean"].shape, file["mean"].chunks) == ((rows or 1, 12, 12), (1, 12, 12))
         assert file["mean"].dtype == np.float32
         assert json.loads(file["settings"][()])["method"] == result.settings["method"]

@@ -131,7 +131,9 @@ def from_dlpack(array):
 
 
 def get_default_memory_pool():
-    return types.SimpleNamespace(free_bytes=lambda: 0)
+    return types.SimpleNamespace(
+        free_bytes=lambda: 0, get_limit=lambda: 0, free_all_blocks=lambda: None
+    )
 
 
 class RawModule:
@@ -192,6 +194,7 @@ cuda = types.SimpleNamespace(
     get_current_stream=lambda: types.SimpleNamespace(
         synchronize=lambda: machine.events.update(waits=1)
     ),
+    driver=types.SimpleNamespace(ctxGetCurrent=lambda: 1),
     memory=types.SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
     runtime=types.SimpleNamespace(
         CUDARuntimeError=CUDARuntimeError,
@@ -199,6 +202,7 @@ cuda = types.SimpleNamespace(
         runtimeGetVersion=lambda: 12090,
         getDeviceCount=_device_count,
         getDevice=lambda: machine.current,
+        setDevice=lambda device: setattr(machine, "current", device),
         getDeviceProperties=lambda device: {
             "name": b"Stand-in",
             "major": 8,

@@ -20,12 +20,19 @@ def to_host(array: Any) -> Any:
         return backend.download(backend.adopt(array))
 
 
-def select(device: str, *arrays: Any) -> Backend:
-    """The back end for "auto", "cpu", "cuda" or "cuda:N". Device arrays fix which GPU it is."""
+def check_device(device: str) -> None:
+    """Refuses a wrong name, or a GPU where there is none, without opening one."""
     if not isinstance(device, str) or not re.fullmatch(r"auto|cpu|cuda(:\d+)?", device):
         raise InputError(
             f"device is {device!r}; choose 'auto', 'cpu', 'cuda' or one like 'cuda:1'."
         )
+    if device.startswith("cuda") and (problem := cuda.why_unavailable()):
+        raise DeviceError(f"device='cuda' needs a GPU. {problem} Or use device='cpu'.")
+
+
+def select(device: str, *arrays: Any) -> Backend:
+    """The back end for "auto", "cpu", "cuda" or "cuda:N". Device arrays fix which GPU it is."""
+    check_device(device)
     homes = {device_of(array) for array in arrays} - {None}
     index = int(device[5:]) if ":" in device else None
     if homes:
@@ -41,7 +48,13 @@ def select(device: str, *arrays: Any) -> Backend:
     elif device == "auto" and (problem := cuda.why_unavailable()):
         _say_once(f"No GPU found, so the CPU is used. {problem}")
         return cpu.CpuBackend()
-    return cuda.CudaBackend(index)
+    try:
+        return cuda.CudaBackend(index)
+    except DeviceError as error:
+        if device != "auto" or index is not None:
+            raise
+        _say_once(f"The CPU is used. {error}")
+        return cpu.CpuBackend()
 
 
 @functools.cache

@@ -20,6 +20,10 @@ def device_of(array: Any) -> int | None:
 
 def as_real(name: str, values: Any) -> Any:
     """A device array as it is, and anything else as a NumPy array; neither is copied."""
+    if getattr(values, "requires_grad", False):  # such a PyTorch tensor refuses to be exported
+        values = values.detach()
+    if "bfloat16" in str(getattr(values, "dtype", "")):  # NumPy and CuPy may not know this type
+        values = values.float() if hasattr(values, "float") else values.astype("float32")
     if device_of(values) is not None:
         if "complex" in str(getattr(values, "dtype", "")):
             raise InputError(f"{name} must hold real numbers, but has dtype {values.dtype}.")

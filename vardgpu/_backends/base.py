@@ -11,12 +11,14 @@ from .._types import Array, Host
 from .sources import Record, kernels
 
 SUM_SLOTS = 16
+NUMBERS = (int, float, np.number)
 
 
 class Backend(ABC):
     """One device. It holds scratch memory, so each job makes its own."""
 
     name: str
+    lanes = 1  # the elements that a kernel's Real holds
     batch_rays: int  # the fewest rays worth sending through the projector at once
 
     @abstractmethod
@@ -54,7 +56,7 @@ class Backend(ABC):
     def _address(self, array: Array) -> int: ...
 
     @abstractmethod
-    def _run(self, name: str, record: Host, count: int) -> None: ...
+    def _run(self, name: str, record: bytes, count: int) -> None: ...
 
     @abstractmethod
     def _run_sums(self, name: str, count: int, out: Array, add: bool, arguments: Any) -> None: ...
@@ -124,22 +126,24 @@ class Backend(ABC):
             extent_c=out.shape[2],
         )
 
-    def _fill(self, record: Record, arguments: dict[str, Any]) -> Host:
+    def _fill(self, record: Record, arguments: dict[str, Any]) -> bytes:
         """The kernel's struct. A launch checks nothing, so everything is checked here."""
-        names = record.dtype.names or ()
-        if arguments.keys() != set(names):
-            raise TypeError(f"{record.name} takes {names}, not {tuple(arguments)}")
-        values = []
-        for name in names:
-            value = arguments[name]
-            if name not in record.pointers:
-                if not isinstance(value, int | float | np.number | np.bool_):
-                    raise TypeError(f"{record.name}.{name} needs a host number")
-            elif value is None:
-                value = 0
-            elif value.dtype != record.pointers[name] or not value.flags.c_contiguous:
-                raise TypeError(f"{record.name}.{name} needs contiguous {record.pointers[name]}")
-            else:
-                value = self._address(value)
-            values.append(value)
-        return np.array([tuple(values)], dtype=record.dtype)
+        values, address = [], self._address
+        try:
+            for name, dtype in record.fields:
+                value = arguments[name]
+                if dtype is None:
+                    if not isinstance(value, NUMBERS):
+                        raise TypeError(f"{record.name}.{name} needs a host number")
+                    values.append(value)
+                elif value is None:
+                    values.append(0)
+                elif value.dtype != dtype or not value.flags.c_contiguous:
+                    raise TypeError(f"{record.name}.{name} needs contiguous {dtype}")
+                else:
+                    values.append(address(value))
+        except KeyError:
+            values = []
+        if not len(values) == len(arguments) == len(record.fields):
+            raise TypeError(f"{record.name} takes {record.dtype.names}, not {tuple(arguments)}")
+        return record.pack(*values)

@@ -13,20 +13,27 @@ import numpy as np
 from .._errors import one_of
 from .._types import Array, Host
 from .base import SUM_SLOTS, Backend
-from .host import free_host_memory
+from .host import cpu_quota, free_host_memory
 from .sources import kernels, native_path
 
 
-def _describe(library: ctypes.CDLL) -> tuple[int, int, bool]:
-    """Threads, the pieces that a sum is cut into, and whether the processor has AVX2 and FMA."""
-    values = [ctypes.c_int() for _ in range(3)]
+def _describe(library: ctypes.CDLL) -> tuple[int, int, bool, int]:
+    """Threads, the pieces of a sum, whether the processor has AVX2 and FMA, and the lanes."""
+    values = [ctypes.c_int() for _ in range(4)]
     library.describe(*map(ctypes.byref, values))
-    return values[0].value, values[1].value, bool(values[2].value)
+    return values[0].value, values[1].value, bool(values[2].value), values[3].value
 
 
 @functools.cache
 def _load(instructions: str) -> ctypes.CDLL:
+    # Threads that wait by spinning would fight another run that shares the cores. A short spin
+    # still spares them a sleep between one kernel and the next.
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", "3000")
     return ctypes.CDLL(str(native_path(f"cpu-{instructions}.so")))
+
+
+_quota = functools.cache(cpu_quota)
 
 
 def instruction_set() -> str:
@@ -41,7 +48,9 @@ class CpuBackend(Backend):
 
     def __init__(self) -> None:
         self._library = _load(instruction_set())
-        self.threads, self._pieces, _ = _describe(self._library)
+        if "OMP_NUM_THREADS" not in os.environ and (quota := _quota()):
+            self._library.limit_threads(quota)
+        self.threads, self._pieces, _, self.lanes = _describe(self._library)
         self._partial = np.empty(SUM_SLOTS * self._pieces)
         self._scratch = np.empty(0, np.float32)
 
@@ -76,17 +85,17 @@ class CpuBackend(Backend):
     def project(self, back: bool, planar: bool, **arguments: Any) -> None:
         record = self._fill(kernels()["back_plane"].record, {**arguments, "parts": 1})
         needed = ctypes.c_longlong()
-        self._library.scratch_floats(record.ctypes, int(planar), ctypes.byref(needed))
+        self._library.scratch_floats(record, int(planar), ctypes.byref(needed))
         if needed.value > self._scratch.size:
             del self._scratch
             self._scratch = self.empty(needed.value)
-        self._library.project(record.ctypes, self._scratch.ctypes, int(planar), int(back))
+        self._library.project(record, self._scratch.ctypes, int(planar), int(back))
 
     def _address(self, array: Array) -> int:
         return int(array.ctypes.data)
 
-    def _run(self, name: str, record: Host, count: int) -> None:
-        getattr(self._library, name)(record.tobytes(), ctypes.c_longlong(count))
+    def _run(self, name: str, record: bytes, count: int) -> None:
+        getattr(self._library, name)(record, ctypes.c_longlong(count))
 
     def _run_sums(self, name: str, count: int, out: Array, add: bool, arguments: Any) -> None:
         self.launch(name, count, partial=self._partial, **arguments)

@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import math
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,8 +19,10 @@ OPTIONS = ("--std=c++17",)
 BLOCK = 128  # VARD_BLOCK in kernels/launch.h
 SUM_BLOCKS = 512
 MOST_SUMS = 2
+UPRIGHT_RUN, UPRIGHT_TALL, UPRIGHT_PATCH, UPRIGHT_BAND = 8, 64, 4, 16  # as in kernels/upright.cu
 THREADS_PER_PROCESSOR = 1024  # enough to hide memory latency
 INSUFFICIENT_DRIVER = 35
+OLDEST_FOR_CUDA_13 = (7, 5)
 
 
 def why_unavailable() -> str | None:
@@ -64,6 +68,16 @@ def _module(cupy: Any, device: int, name: str) -> Any:
     return cupy.RawModule(code=joined_source(name), options=OPTIONS)
 
 
+_left = threading.local()
+
+
+def _callers_device(cupy: Any) -> int:
+    """The current GPU, unless that is only where we left this thread."""
+    current = int(cupy.cuda.runtime.getDevice())
+    module, ours, theirs = getattr(_left, "on", (None, 0, 0))
+    return theirs if module is cupy and current == ours else current
+
+
 class CudaBackend(Backend):
     """Work goes to the caller's current stream on the chosen device."""
 
@@ -76,7 +90,7 @@ class CudaBackend(Backend):
 
         self._cupy = cupy
         runtime = cupy.cuda.runtime
-        self._index = runtime.getDevice() if index is None else index
+        self._index = _callers_device(cupy) if index is None else index
         if self._index >= device_count():
             raise DeviceError(
                 f"device is 'cuda:{index}', but the GPUs here are cuda:0 to "
@@ -85,10 +99,31 @@ class CudaBackend(Backend):
         self.name = f"cuda:{self._index}"
         self._properties = runtime.getDeviceProperties(self._index)
         self._full = self._properties["multiProcessorCount"] * THREADS_PER_PROCESSOR
-        with self.active():
-            self._partial = self.empty(MOST_SUMS * SUM_BLOCKS * BLOCK, np.float64)
-            self._by_block = self.empty(MOST_SUMS * SUM_BLOCKS, np.float64)
-            self._parts = self.empty((2, 4 * self._full))
+        self._functions: dict[str, tuple[Any, Any, int]] = {}
+        self._open()
+
+    def _open(self) -> None:
+        """The first allocation and the first kernel, which is where an unusable GPU shows."""
+        try:
+            with self.active():
+                self._cupy.get_default_memory_pool().free_all_blocks()  # of an earlier, other size
+                self._partial = self.empty(MOST_SUMS * SUM_BLOCKS * BLOCK, np.float64)
+                self._by_block = self.empty(MOST_SUMS * SUM_BLOCKS, np.float64)
+                self._parts = self.empty((2, 4 * self._full))
+                _function(self._cupy, self._index, "combine")
+        except TooLargeError:
+            raise
+        except Exception as error:  # the runtime, the driver and NVRTC each have their own kinds
+            found = self._properties
+            advice = "Check with nvidia-smi whether another process holds it, or choose another."
+            if (found["major"], found["minor"]) < OLDEST_FOR_CUDA_13 and "cudaError" not in str(
+                error
+            ):
+                advice = "CUDA 13 cannot compile for so old a GPU: use the extra [cuda12]."
+            raise DeviceError(
+                f"{self.name} (sm_{found['major']}{found['minor']}) cannot be used: "
+                f"{str(error).strip().splitlines()[0]} {advice}"
+            ) from None
 
     def describe(self) -> str:
         found, runtime = self._properties, self._cupy.cuda.runtime
@@ -100,9 +135,20 @@ class CudaBackend(Backend):
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
+        """Going back to the caller's GPU would open it, so that is done only if it is open."""
+        cuda = self._cupy.cuda
+        before = cuda.runtime.getDevice()
+        was_open = before == self._index or bool(cuda.driver.ctxGetCurrent())
+        callers = _callers_device(self._cupy)
         try:
-            with self._cupy.cuda.Device(self._index):
+            cuda.runtime.setDevice(self._index)
+            try:
                 yield
+            finally:
+                if was_open:
+                    cuda.runtime.setDevice(before)
+                else:
+                    _left.on = (self._cupy, self._index, callers)
         except self._cupy.cuda.memory.OutOfMemoryError as error:
             raise TooLargeError(
                 f"{self.name} ran out of memory ({error}) Use fewer rows, bin the detector, or run "
@@ -133,13 +179,21 @@ class CudaBackend(Backend):
     def free_memory(self) -> int:
         with self.active():  # the pool's freed blocks are ours to use again
             free = self._cupy.cuda.runtime.memGetInfo()[0]
-            return int(free + self._cupy.get_default_memory_pool().free_bytes())
+            pool = self._cupy.get_default_memory_pool()
+            allowed = pool.get_limit() - pool.used_bytes() if pool.get_limit() else math.inf
+            return int(min(free + pool.free_bytes(), allowed))
 
     def synchronize(self) -> None:
         with self.active():
             self._cupy.cuda.get_current_stream().synchronize()
 
     def project(self, back: bool, planar: bool, **arguments: Any) -> None:
+        if arguments["upright"] is not None:
+            name = f"{'back' if back else 'forward'}_upright" + "_pair" * (
+                arguments["square"] is not None
+            )
+            self.launch(name, _upright_threads(back, arguments), parts=1, **arguments)
+            return
         slices = 4 if planar and arguments["nz"] % 4 == 0 else 1
         name = "{}_{}{}{}".format(
             "back" if back else "forward",
@@ -173,9 +227,17 @@ class CudaBackend(Backend):
     def _address(self, array: Array) -> int:
         return int(array.data.ptr)
 
-    def _run(self, name: str, record: Host, count: int) -> None:
-        blocks = _sum_blocks(count) if kernels()[name].sums else -(-count // BLOCK)
-        _function(self._cupy, self._index, name)((blocks,), (BLOCK,), (record, np.int64(count)))
+    def _run(self, name: str, record: bytes, count: int) -> None:
+        if name not in self._functions:
+            kernel = kernels()[name]
+            self._functions[name] = (
+                _function(self._cupy, self._index, name),
+                kernel.record.dtype,
+                kernel.sums,
+            )
+        function, dtype, sums = self._functions[name]
+        blocks = _sum_blocks(count) if sums else -(-count // BLOCK)
+        function((blocks,), (BLOCK,), (np.frombuffer(record, dtype), np.int64(count)))
 
     def _run_sums(self, name: str, count: int, out: Array, add: bool, arguments: Any) -> None:
         self.launch(name, count, partial=self._partial, **arguments)
@@ -191,6 +253,22 @@ class CudaBackend(Backend):
         self.launch(
             "add_partials", out.size, out=out, partial=self._by_block, length=blocks, accumulate=add
         )
+
+
+def _upright_threads(back: bool, sizes: dict[str, Any]) -> int:
+    """The launch that the loops of kernels/upright.cu expect."""
+
+    def whole(count: int, multiple: int) -> int:
+        return -(-count // multiple) * multiple
+
+    if back:
+        pillars = whole(sizes["ny"], UPRIGHT_PATCH * UPRIGHT_BAND) * whole(
+            sizes["nx"], UPRIGHT_PATCH
+        )
+        return pillars * whole(sizes["nz"], UPRIGHT_TALL) // UPRIGHT_RUN
+    return int(
+        sizes["views"] * sizes["columns"] * whole(sizes["rows"], UPRIGHT_TALL) // UPRIGHT_RUN
+    )
 
 
 def _sum_blocks(count: int) -> int:

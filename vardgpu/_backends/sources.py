@@ -2,14 +2,29 @@
 
 import functools
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
+from struct import Struct
+from typing import Any
 
 import numpy as np
 
 SCALARS = {"float": np.float32, "double": np.float64, "int": np.int32, "Index": np.int64}
-MODULES = ("algebra", "fbp", "likelihood", "priors", "project", "trace", "updates")
+MODULES = (
+    "algebra",
+    "axes",
+    "fbp",
+    "features",
+    "likelihood",
+    "priors",
+    "project",
+    "scanner",
+    "trace",
+    "updates",
+    "upright",
+)
 
 
 @dataclass(frozen=True)
@@ -19,6 +34,17 @@ class Record:
     name: str
     dtype: np.dtype[np.void]
     pointers: dict[str, np.dtype[np.generic]]
+
+    @functools.cached_property
+    def fields(self) -> list[tuple[str, Any]]:
+        """In order: each name, with its element type if it is a pointer and else None."""
+        return [(name, self.pointers.get(name)) for name in self.dtype.names or ()]
+
+    @functools.cached_property
+    def pack(self) -> Callable[..., bytes]:
+        """From the fields' values in order to the struct's bytes."""
+        codes = "".join(self.dtype[name].char for name, _ in self.fields)
+        return Struct(codes + "x" * (self.dtype.itemsize - Struct(codes).size)).pack
 
 
 @dataclass(frozen=True)
@@ -63,6 +89,8 @@ def kernels() -> dict[str, Kernel]:
         declared = re.findall(r"^(?:LANE|ITEM)_KERNEL\((\w+), (\w+)(?:, (\d+))?\)", source, re.M)
         for name, struct, sums in declared:
             found[name] = Kernel(module, _record(source, struct), int(sums or 0))
+        for name in re.findall(r"^GPU_KERNEL\((\w+),", source, re.M):
+            found[name] = Kernel(module, _record(source, "Projection"), 0)
         for family in re.findall(r"^PROJECTORS\((\w+),", source, re.M):
             for name in (
                 f"{way}_{family}{end}" for way in ("forward", "back") for end in ("", "_pair")

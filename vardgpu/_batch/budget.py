@@ -1,121 +1,155 @@
 """How to cut a scan so that it fits in memory."""
 
 import bisect
+import dataclasses
 import math
-import re
 from dataclasses import dataclass
-from typing import Any
 
 from .._backends.base import Backend
+from .._backends.cuda import CudaBackend
 from .._backends.host import free_host_memory
-from .._engine.memory import solve_bytes
-from .._engine.plan import SAMPLE_ROWS, Plan
+from .._engine.cutting import (
+    TALLEST_SLAB,
+    Cut,
+    largest_cut,
+    overlap_for,
+    slab_bytes,
+    thinnest,
+    worst_slabs,
+)
+from .._engine.memory import Device, solve_bytes, stores
+from .._engine.plan import Plan
 from .._engine.settings import Settings
-from .._errors import InputError, TooLargeError, positive, size_text
-from .._geometry.base import optics_of, replaced
-from .._model.priors import SparsePrior, couples_slices
+from .._engine.slabs import Slab
+from .._engine.survey import divisible
+from .._errors import TooLargeError, size_text
+from .._geometry.base import optics_of
 from .._prepare.load import bytes_to_calibrate
 from .._prepare.prepared import Prepared
+from .._store.record import IMAGES
+from .staging import staged_bytes
 
-# Rows solved on each side of a slab and thrown away, when the prior couples slices.
-OVERLAP, LEAST_OVERLAP = 6, 4
 LIBRARIES = 5 << 20  # HDF5's indices, threads' stacks, code first used, and the like
 FREE_SHARE = 0.8  # of the free memory, leaving room for others and for fragmentation
-LONG_RUN, SHORT_RUN = 16, 4  # slices that the CPU's and the GPU's projectors take at once
-TALLEST_SLAB = 256  # taller ones save no work, and lose more to a kill
-
-
-def parse_size(memory: Any) -> int | None:
-    """Bytes, from a number or text like "8GB" or "512MiB"."""
-    if not isinstance(memory, str):
-        return None if memory is None else int(positive("memory", memory))
-    found = re.fullmatch(r"\s*(\d+\.?\d*(?:e\d+)?)\s*([kmgt]?)(i?)b?\s*", memory.lower())
-    if not found or not float(found[1]):
-        raise InputError(f"memory is {memory!r}; give a size like 8GB or 512MiB.")
-    return int(float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " "))
+WORTH_STREAMING = 1.5  # a cone's rays go to scratch files if that makes its slabs this much thicker
 
 
 @dataclass(frozen=True)
-class Cut:
-    """`rows` are kept from a slab, with `overlap` beside them; or, if `streamed`, read at once."""
+class AbsentGpu:
+    """What planning needs to know of a GPU that is not in this machine."""
 
-    rows: int
-    overlap: int = 0
-    streamed: bool = False
+    name: str = "the GPU"
+    batch_rays: int = CudaBackend.batch_rays
 
 
+@dataclass(frozen=True)
+class Needs:
+    """Bytes, for each worker; but one copy of the frames serves them all."""
+
+    device: int
+    host: int
+    streaming: int
+    staging: int
+
+
+@dataclass(frozen=True)
 class Budget:
-    """`cap` bounds both host and device memory; `sharers` processes divide the host's."""
+    """The bytes that one process may use."""
 
-    def __init__(self, backend: Backend, cap: int | None, sharers: int) -> None:
-        self._backend = backend
-        self._host = min(cap or math.inf, FREE_SHARE * free_host_memory() / sharers)
-        self._device = min(cap or math.inf, FREE_SHARE * backend.free_memory())
+    backend: Device
+    device: float
+    host: float
+
+    @classmethod
+    def of(cls, backend: Backend, cap: int | None, sharers: int) -> "Budget":
+        """`cap` bounds both host and device memory; `sharers` processes divide the host's."""
+        host = min(cap or math.inf, FREE_SHARE * free_host_memory() / sharers)
+        return cls(backend, min(cap or math.inf, FREE_SHARE * backend.free_memory()), host)
 
     def cut(self, scan: Prepared, plan: Plan, settings: Settings) -> Cut:
         """Raises TooLargeError if no cut fits."""
         self._require(0, bytes_to_calibrate(scan), "a few rows", "fewer `views`")
-        rows = scan.geometry.rows or 1
-        divisible = optics_of(scan.geometry).planar and not isinstance(settings.prior, SparsePrior)
-        overlap = OVERLAP * (divisible and couples_slices(settings.prior, plan.grid))
-        if self._fits(*self._slab(scan, plan, settings, rows)) and not (
-            divisible and rows > TALLEST_SLAB
+        geometry, planar = scan.geometry, optics_of(scan.geometry).planar
+        can_cut = divisible(geometry, settings)
+        whole = Cut(plan.slices, overlap_for(geometry, plan, settings) * can_cut)
+        if self._fits(*self._whole(scan, plan, settings, False)) and not (
+            can_cut and planar and plan.slices > TALLEST_SLAB
         ):
-            return Cut(rows, overlap)
-        if not divisible:
-            return self._stream(scan, plan, settings)
+            return whole
+        if not planar and self._fits(*self._whole(scan, plan, settings, True)) or not can_cut:
+            advice = "`bin`, a coarser `grid` or fewer `rows`"
+            self._require(*self._whole(scan, plan, settings, True), "the volume", advice)
+            return self._streamed(scan, whole)
 
-        def need(slices: int) -> tuple[int, int]:  # the next slab is read while this one is solved
-            device, host = self._slab(scan, plan, settings, slices)
-            return device, host + scan.bytes_to_read(slices)
+        def largest(streamed: bool) -> Cut | None:
+            return largest_cut(
+                geometry,
+                plan,
+                settings,
+                lambda s: self._fits(*self._slab(scan, plan, settings, s, streamed)),
+            )
 
-        least = min(
-            max(1 + 2 * min(overlap, LEAST_OVERLAP), SAMPLE_ROWS * (settings.strength == "auto")),
-            rows,
-        )
-        self._require(
-            *need(least), f"a slab of {least} rows", "`bin`, a coarser `grid` or fewer `views`"
-        )
-        sizes = range(least, min(rows, TALLEST_SLAB) + 1)
-        slices = sizes[bisect.bisect_left(sizes, True, key=lambda n: not self._fits(*need(n))) - 1]
-        # The kernels work on runs of slices, and a part of a run costs as much as a whole one.
-        if slices > 2 * LONG_RUN:
-            slices -= slices % LONG_RUN
-        elif slices >= least + SHORT_RUN:
-            slices -= slices % SHORT_RUN
-        overlap = min(overlap, max((slices - SHORT_RUN) // 2, LEAST_OVERLAP))
-        return Cut(max(slices - 2 * overlap, 1), overlap)
+        held, streamed = largest(False), None if planar else largest(True)
+        if streamed and not (held and WORTH_STREAMING * held.rows > streamed.rows):
+            return self._streamed(scan, streamed)
+        if held is None:
+            for slab in thinnest(geometry, plan, settings):
+                self._require(
+                    *self._slab(scan, plan, settings, slab, not planar),
+                    f"a slab of {len(slab.solved)} slices",
+                    "`bin`, a coarser `grid` or fewer `views`",
+                )
+        assert held
+        return held
 
-    def _stream(self, scan: Prepared, plan: Plan, settings: Settings) -> Cut:
-        device = solve_bytes(scan.geometry, plan, settings, self._backend, streamed=True)
-        self._require(
-            device, self._results(plan), "the volume", "`bin`, a coarser `grid` or fewer `rows`"
-        )
+    def needs(self, scan: Prepared, plan: Plan, settings: Settings, cut: Cut) -> Needs:
+        geometry, rays = scan.geometry, math.prod(scan.geometry.shape)
+        device, host = self._whole(scan, plan, settings, cut.streamed)
+        if cut.rows < plan.slices:
+            slabs = worst_slabs(geometry, plan, min(cut.rows + 2 * cut.overlap, plan.slices))
+            device, host = max(self._slab(scan, plan, settings, s, cut.streamed) for s in slabs)
+            rays = max(s.rows.stop - s.rows.start for s in slabs) * rays // (geometry.rows or 1)
+        streaming = 4 * (2 + stores(geometry, settings)) * rays * cut.streamed
+        staging = staged_bytes(scan) * (cut.streamed or cut.rows < plan.slices)
+        if cut.streamed:
+            host = max(host, 2 * scan.bytes_to_read(cut.reading))
+        return Needs(device, host, streaming, staging)
+
+    def _streamed(self, scan: Prepared, cut: Cut) -> Cut:
         self._require(0, scan.bytes_to_read(1), "one row", "fewer `views`")
-        sizes = range(1, (scan.geometry.rows or 1) + 1)
+        sizes = range(1, min(scan.geometry.rows or 1, TALLEST_SLAB) + 1)
         too_many = bisect.bisect_left(
             sizes, True, key=lambda n: not self._fits(0, 2 * scan.bytes_to_read(n))
         )
-        return Cut(max(too_many, 1), streamed=True)
+        return dataclasses.replace(cut, streamed=True, reading=max(too_many, 1))
 
-    def _slab(self, scan: Prepared, plan: Plan, settings: Settings, rows: int) -> tuple[int, int]:
+    def _whole(
+        self, scan: Prepared, plan: Plan, settings: Settings, streamed: bool
+    ) -> tuple[int, int]:
         """Bytes on the device, and on the host."""
-        geometry = scan.geometry
-        if rows != (geometry.rows or 1):
-            geometry, plan = replaced(geometry, rows=rows), plan.for_slab(rows)
-        return solve_bytes(geometry, plan, settings, self._backend), scan.bytes_to_read(
-            rows
-        ) + self._results(plan)
+        device = solve_bytes(scan.geometry, plan, settings, self.backend, streamed=streamed)
+        return device, self._results(plan) + (
+            0 if streamed else scan.bytes_to_read(scan.geometry.rows or 1)
+        )
+
+    def _slab(
+        self, scan: Prepared, plan: Plan, settings: Settings, slab: Slab, streamed: bool
+    ) -> tuple[int, int]:
+        device = slab_bytes(scan.geometry, plan, settings, self.backend, slab, streamed=streamed)
+        # The next slab is read while this one is solved.
+        reading = 0 if streamed else 2 * scan.bytes_to_read(slab.rows.stop - slab.rows.start)
+        return device, reading + self._results(plan.for_slab(len(slab.solved)))
 
     def _results(self, plan: Plan) -> int:
-        return 0 if self._backend.name == "cpu" else 4 * 4 * math.prod(plan.working.shape)
+        on_gpu = self.backend.name != "cpu"
+        return on_gpu * 4 * (len(IMAGES) + 1) * math.prod(plan.working.shape)
 
     def _demands(self, device: int, host: int) -> list[tuple[float, float, str]]:
-        if self._backend.name == "cpu":
-            return [(device + host + LIBRARIES, self._host, "memory")]
+        if self.backend.name == "cpu":
+            return [(device + host + LIBRARIES, self.host, "memory")]
         return [
-            (device, self._device, f"memory on {self._backend.name}"),
-            (host + LIBRARIES, self._host, "memory"),
+            (device, self.device, f"memory on {self.backend.name}"),
+            (host + LIBRARIES, self.host, "memory"),
         ]
 
     def _fits(self, device: int, host: int) -> bool:

@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Iterator
 from typing import Any
 
+from .._backends import check_device
 from .._backends.cpu import CpuBackend
 from .._backends.cuda import device_count
 from .._errors import InputError, whole
@@ -44,6 +45,7 @@ def connected(workers: int | None, scheduler: Any, device: str) -> Iterator[Any]
 
 def worker_environments(workers: int, device: str) -> list[dict[str, str]]:
     """Each worker sees one GPU, as its device 0, or has its share of the CPU's threads."""
+    check_device(device)
     gpus = 0 if device == "cpu" else device_count()
     if ":" in device or 0 < gpus < workers:
         raise InputError(

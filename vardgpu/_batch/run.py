@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import logging
-import math
 import os
 import shutil
 from collections.abc import Callable, Sequence
@@ -16,24 +15,24 @@ from .._backends import select
 from .._backends.host import release_freed_memory
 from .._engine.settings import NAMES as SETTING_NAMES
 from .._engine.settings import Settings
-from .._errors import InputError, TooLargeError, finite
+from .._errors import InputError, finite, parse_size
 from .._formats.options import load_options
 from .._model.priors import matrix_parts
 from .._prepare.load import opened
-from .._report.progress import progress_bar
 from .._report.result_picture import plot_result
 from .._store.encoding import to_json
 from .._store.exports import export_tiff
 from .._store.result_file import open_result
 from .._types import PathLike
 from .assemble import assemble
-from .budget import OVERLAP, parse_size
 from .cluster import connected
 from .inputs import pair_with_outputs
-from .tasks import Brief, Order, solve_slabs, survey_file
+from .schedule import Schedule
+from .tasks import Order
 from .work import Work, claimed
 
 LOG = logging.getLogger("vardgpu")
+SCANS_AT_ONCE = 64  # on a cluster, however few workers it has at first
 
 
 @dataclass(frozen=True)
@@ -66,6 +65,7 @@ def reconstruct_files(
     checkpoint_every: float = 120.0,
     progress: bool | None = None,
     callback: Callable[[Outcome], object] | None = None,
+    scratch: PathLike | None = None,
     **options: Any,
 ) -> list[Outcome]:
     """What `vardgpu recon` does. A scan that fails is reported, and does not stop the others.
@@ -81,13 +81,14 @@ def reconstruct_files(
         tiff: also write the mean and std as TIFF stacks.
         checkpoint_every: seconds between solver checkpoints.
         callback: is given each Outcome as it comes.
+        scratch: a folder for temporary files, which all workers see; by default beside the output.
         options: those of `load` and of `reconstruct`.
     """
     settings = Settings.of(options)
     reading = load_options({k: v for k, v in options.items() if k not in SETTING_NAMES})
     paths = [scans] if isinstance(scans, str | os.PathLike) else scans
     pairs = pair_with_outputs([Path(path) for path in paths], Path(output), reading)
-    if scheduler is None:
+    if scheduler is None and workers is None:
         select(device)  # one error now, not one for each scan
     interval = finite("checkpoint_every", checkpoint_every)
     order = Order(
@@ -101,10 +102,13 @@ def reconstruct_files(
         workers or 1,
         interval,
     )
+    folder = None if scratch is None else Path(scratch).absolute()
     inputs = {scan.resolve() for scan, _ in pairs}
 
     with connected(workers, scheduler, device) as client:
-        runner = _Runner(client, overwrite, tiff, progress, inputs)
+        runner = _Runner(
+            Schedule(client, progress, workers is not None), overwrite, tiff, folder, inputs
+        )
 
         def attempt(pair: tuple[Path, Path]) -> Outcome:
             try:
@@ -114,40 +118,46 @@ def reconstruct_files(
                 outcome = Outcome(*pair, status)
             except Exception as error:  # whatever one scan does, the night's others go on
                 LOG.debug("%s failed", pair[0], exc_info=True)
-                outcome = Outcome(*pair, "failed", error.with_traceback(None))
+                outcome = Outcome(*pair, "failed", _without_frames(error))
             if callback:
                 callback(outcome)
             return outcome
 
         if client is None:
             return [attempt(pair) for pair in pairs]
-        scans_at_once = ThreadPoolExecutor(runner.workers() + 1)
+        scans_at_once = ThreadPoolExecutor(SCANS_AT_ONCE)
         try:
             return list(scans_at_once.map(attempt, pairs))
         finally:
             scans_at_once.shutdown(wait=False, cancel_futures=True)
 
 
+def _without_frames(error: Exception) -> Exception:
+    """Tracebacks hold a failed solve's arrays, as do those of the errors behind it."""
+    error.__context__ = error.__cause__ = None
+    return error.with_traceback(None)
+
+
 @dataclass
 class _Runner:
-    client: Any
+    schedule: Schedule
     overwrite: bool
     tiff: bool
-    progress: bool | None
+    scratch: Path | None
     inputs: set[Path]
-
-    def workers(self) -> int:
-        return max(len(self.client.nthreads()), 1)
 
     def run(self, order: Order, output: Path) -> str:
         source = self._identify(order, output)
         with claimed(output) as folder:
             current = self._is_current(output, source["fingerprint"])
-            work = Work(folder, source["fingerprint"])
+            work = Work(folder, source["fingerprint"], self.scratch)
             if not current:
                 if work.begin():
                     LOG.warning("The input or settings of %s changed, so it starts again.", output)
-                brief = self._solve_all(order, work)
+                try:
+                    brief = self.schedule.solve_all(order, work)
+                finally:
+                    work.clear_scratch()
                 if self._identify(order, output) != source:
                     raise InputError(f"{order.path} changed while it was being read. Run again.")
                 assemble(brief.survey, work, output, source, overwrite=self.overwrite)
@@ -183,60 +193,6 @@ class _Runner:
                 f"{output} exists, and {why}. Choose another output, or give --overwrite."
             )
         return False
-
-    def _solve_all(self, order: Order, work: Work) -> Brief:
-        brief = (
-            survey_file(order)
-            if self.client is None
-            else self.client.submit(survey_file, order, pure=False).result()
-        )
-        total = brief.survey.geometry.rows or 1
-        size = total if brief.cut.streamed else brief.cut.rows
-        if self.client is not None and brief.survey.divisible:  # enough slabs to go round
-            size = min(size, max(math.ceil(total / self.workers()), 4 * OVERLAP))
-        if done := sum(map(len, work.finished())):
-            LOG.warning("Continuing %s: %d of %d rows are done.", order.path.name, done, total)
-        while slabs := work.remaining(total, size):
-            try:
-                self._solve(order, brief, work, slabs)
-                break
-            except MemoryError as error:  # something else took the memory that was planned on
-                if size == 1 or not brief.survey.divisible:
-                    raise TooLargeError(
-                        str(error) or "Memory ran out. Give a smaller `memory`."
-                    ) from None
-                size = min(size, max(map(len, slabs))) // 2 or 1
-                LOG.warning("Memory ran out, so slabs are now %d rows.", size)
-        return brief
-
-    def _solve(self, order: Order, brief: Brief, work: Work, slabs: list[range]) -> None:
-        by_pass = len(slabs) == 1 and self.client is None
-        total = brief.survey.settings.max_passes if by_pass else sum(map(len, slabs))
-        with progress_bar(
-            self.progress, total, "pass" if by_pass else "row", order.path.name
-        ) as show:
-            rows = 0
-
-            def on_work(slab: range, passes: float | None) -> None:
-                nonlocal rows
-                rows += len(slab) * (passes is None)
-                if not by_pass or passes is not None:
-                    show(passes if by_pass and passes is not None else rows)
-
-            if self.client is None:
-                solve_slabs(order, brief, work, slabs, on_work)
-                return
-            from distributed import as_completed
-
-            futures = {
-                self.client.submit(solve_slabs, order, brief, work, [s], pure=False): s
-                for s in slabs
-            }
-            for future in as_completed(futures, loop=self.client.loop):
-                if future.status == "finished":
-                    on_work(futures[future], None)
-            for future in futures:  # only now, so that every slab that can finish is kept
-                future.result()
 
     def _add_companions(self, output: Path, *, replace: bool) -> None:
         """The picture and TIFF files. They come from the result, so a later run can add them."""

@@ -1,7 +1,6 @@
 """A prepared scan in a temporary file, for one that is streamed."""
 
 import contextlib
-import shutil
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
@@ -11,9 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.host import release_freed_memory
-from .._engine.memory import STORES
-from .._errors import InputError, size_text
-from .._geometry.base import Geometry
+from .._geometry.base import Geometry, cropped_geometry
 from .._operators.sources import Source
 from .._prepare.prepared import Prepared
 from .._types import Host
@@ -36,7 +33,7 @@ class _Spilled(Source):
                 self._file.write(part.tobytes())
 
     def slab(self, rows: slice) -> Source:
-        raise NotImplementedError("A streamed scan is solved in one piece.")
+        raise NotImplementedError("These rows are one slab already.")
 
     def read(self, views: Host) -> tuple[Host, Host]:
         both = np.empty((len(views), 2, *self._frame), np.float32)
@@ -48,22 +45,14 @@ class _Spilled(Source):
 
 @contextlib.contextmanager
 def spilled(
-    scan: Prepared, rows_at_once: int, folder: Path
+    scan: Prepared, rows: slice, rows_at_once: int, folder: Path
 ) -> Iterator[tuple[Source, list[Counter[str]]]]:
-    needed, free = (
-        4 * (2 + STORES) * int(np.prod(scan.geometry.shape)),
-        shutil.disk_usage(folder).free,
-    )
-    if needed > free:
-        raise InputError(
-            f"Streaming this scan needs {size_text(needed)} of disk beside the output, and "
-            f"{size_text(free)} is free. Choose another output folder, or `bin`."
-        )
+    """These rows, with the rays that were left out of each."""
     with tempfile.TemporaryFile(dir=folder) as file:
-        source, left_out = _Spilled(scan.geometry, file), []
-        for start in range(0, scan.geometry.rows or 1, rows_at_once):
-            block = scan.block(slice(start, start + rows_at_once))
-            source.write(start, block.counts, block.flat)
+        source, left_out = _Spilled(cropped_geometry(scan.geometry, rows), file), []
+        for start in range(rows.start, rows.stop, rows_at_once):
+            block = scan.block(slice(start, min(start + rows_at_once, rows.stop)))
+            source.write(start - rows.start, block.counts, block.flat)
             left_out += block.left_out
             del block
         release_freed_memory()

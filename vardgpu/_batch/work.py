@@ -4,6 +4,8 @@ Every file in it appears whole or not at all, under a subfolder named for the in
 """
 
 import contextlib
+import hashlib
+import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -27,10 +29,14 @@ def claimed(output: Path) -> Iterator[Path]:
         raise InputError(
             f"Another run is writing {output}. Wait for it, or choose another output."
         ) from None
+    surveyed = True
     try:
         yield folder
+    except InputError:
+        surveyed = False  # the next run will have other input, and cannot use this survey
+        raise
     finally:
-        if not any(folder.glob("*/rows-*")):  # nothing to resume from
+        if not (any(folder.glob("*/rows-*")) or (surveyed and any(folder.glob("*/survey")))):
             shutil.rmtree(folder, ignore_errors=True)
         lock.release()
 
@@ -38,30 +44,39 @@ def claimed(output: Path) -> Iterator[Path]:
 class Work:
     """What has been done for one input with one set of settings."""
 
-    def __init__(self, parent: Path, fingerprint: str) -> None:
-        self.folder = parent / fingerprint
+    def __init__(self, parent: Path, fingerprint: str, scratch: Path | None = None) -> None:
+        self.folder = self.scratch = parent / fingerprint
+        self.survey = self.folder / "survey"
+        if scratch:
+            output = hashlib.sha256(os.fsencode(parent)).hexdigest()[:8]
+            self.scratch = scratch / f"vardgpu-{output}-{fingerprint}"
 
     def begin(self) -> bool:
         """Clears away drafts and other settings' work; returns whether there was such work."""
         others = [p for p in self.folder.parent.iterdir() if p.is_dir() and p != self.folder]
         for other in others:
             shutil.rmtree(other)
-        self.folder.mkdir(exist_ok=True)
-        for draft in self.folder.glob(".*.partial"):
-            draft.unlink(missing_ok=True)
+        for folder in (self.folder, self.scratch):
+            folder.mkdir(parents=True, exist_ok=True)
+            for draft in folder.glob(".*.partial"):
+                draft.unlink(missing_ok=True)
         return bool(others)
+
+    def clear_scratch(self) -> None:
+        if self.scratch != self.folder:
+            shutil.rmtree(self.scratch, ignore_errors=True)
 
     def path(self, rows: range, kind: str) -> Path:
         return self.folder / f"rows-{rows.start}-{rows.stop}.{kind}"
 
-    def finished(self) -> list[range]:
-        names = (path.stem.split("-") for path in self.folder.glob("rows-*.slab"))
+    def finished(self, kind: str = "slab") -> list[range]:
+        names = (path.stem.split("-") for path in self.folder.glob(f"rows-*.{kind}"))
         return sorted((range(int(a), int(b)) for _, a, b in names), key=lambda rows: rows.start)
 
-    def remaining(self, total: int, size: int) -> list[range]:
+    def remaining(self, total: int, size: int, kind: str = "slab") -> list[range]:
         """Slabs of at most `size` rows that cover what is not finished."""
         slabs, start = [], 0
-        for done in [*self.finished(), range(total, total)]:
+        for done in [*self.finished(kind), range(total, total)]:
             slabs += [range(a, min(a + size, done.start)) for a in range(start, done.start, size)]
             start = max(start, done.stop)
         return slabs

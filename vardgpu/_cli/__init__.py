@@ -139,10 +139,13 @@ def recon(scans: tuple[Path, ...], output: Path, **options: Any) -> None:
 @main.command()
 @click.argument("scan", type=Path)
 @click.option("--draw", type=Path, help="Draw the geometry into this picture.")
-@flags.grid
+@click.option("--gpu-memory", metavar="SIZE", help="Plan for a GPU of this size, here or not.")
+@flags.device
+@flags.planning
+@flags.solving
 @flags.reading
 def info(scan: Path, draw: Path | None, **options: Any) -> None:
-    """Say what was found in a scan and what will be assumed, or describe a result."""
+    """Say what was found in a scan, what will be assumed, and the plan; or describe a result."""
     from .info import describe_file
 
     click.echo("\n".join(describe_file(scan, draw, flags.given(options))))
@@ -158,15 +161,18 @@ def info(scan: Path, draw: Path | None, **options: Any) -> None:
     help="Voxel indices; repeatable.",
 )
 @click.option("--mask", "masks", multiple=True, type=Path, help="A .npy or TIFF mask; repeatable.")
-@click.option("--samples", type=int, help="Reconstructions of redrawn counts [64].")
+@click.option("--labels", type=Path, help="A .npy or TIFF image; each label but 0 is a region.")
+@click.option("--samples", type=int, help="Use this many reconstructions of redrawn counts.")
 @flags.device
 @flags.solving
 @flags.reading
-def region(scan: Path, boxes: tuple[str, ...], masks: tuple[Path, ...], **options: Any) -> None:
+def region(
+    scan: Path, boxes: tuple[str, ...], masks: tuple[Path, ...], labels: Path | None, **options: Any
+) -> None:
     """Give the mean attenuation in regions, with error bars."""
     from .regions import region_lines
 
-    click.echo("\n".join(region_lines(scan, boxes, masks, flags.given(options))))
+    click.echo("\n".join(region_lines(scan, boxes, masks, labels, flags.given(options))))
 
 
 @main.command()

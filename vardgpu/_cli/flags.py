@@ -1,5 +1,6 @@
 """The groups of flags that commands share. A flag that is not given is None."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +9,13 @@ import click
 from .._errors import InputError
 
 Decorator = Callable[[Any], Any]
-TITLES = COMMON, IMAGE, RUNNING, SCANNER, LEVELS, LAYOUT, METHOD = (
+TITLES = COMMON, IMAGE, RUNNING, SCANNER, LEVELS, TERMS, LAYOUT, METHOD = (
     "Common options",
     "The image",
     "Memory, workers and progress",
     "The scanner, where the file does not say",
     "Calibration",
+    "What is learned with the image",
     "Where things are in the file",
     "The prior, and methods to compare with",
 )
@@ -82,11 +84,15 @@ device = _group(
     click.option("--device", default="auto", show_default=True, help="auto, cpu, cuda or cuda:N."),
     _flag(RUNNING, "progress", bool, "Show a bar [on a terminal]."),
 )
+planning = _group(
+    _flag(RUNNING, "memory", str, "For each process, like 8GB [most of what is free].", "SIZE"),
+    _flag(RUNNING, "workers", int, "Start this many local Dask processes, one for each GPU."),
+)
 batch = _group(
     click.option("--overwrite", is_flag=True, help="Replace results of other input or settings."),
     click.option("--tiff", is_flag=True, help="Also write the mean and std as TIFF."),
-    _flag(RUNNING, "memory", str, "For each process, like 8GB [most of what is free].", "SIZE"),
-    _flag(RUNNING, "workers", int, "Start this many local Dask processes, one for each GPU."),
+    planning,
+    _flag(RUNNING, "scratch", str, "For temporary files [beside the output].", "FOLDER"),
     _flag(RUNNING, "scheduler", str, "Join this Dask scheduler.", "ADDRESS"),
     _flag(RUNNING, "checkpoint-every", float, "Between solver checkpoints [120].", "SECONDS"),
 )
@@ -99,6 +105,15 @@ solving = _group(
     _flag(IMAGE, "oversample", int, "Solve on a grid this many times finer [1]."),
     _flag(IMAGE, "pad", _auto_or("F"), "Solve on a grid this much wider [auto]."),
     _flag(COMMON, "method", ["vard", "mle", "map", "reweighted-l2", "sbl", "fbp"], "[vard]"),
+    _flag(TERMS, "noise-scale", _auto_or("S"), "The noise's variance over Poisson's [auto]."),
+    _flag(TERMS, "read-noise", _auto_or("COUNTS"), "Its standard deviation [from the darks]."),
+    _flag(TERMS, "stripes", _auto_or("S"), "The spread of the pixels' gains; 0 is off [auto]."),
+    _flag(TERMS, "hardening", _auto_or("B"), "Of the beam; 0 is off [auto]."),
+    _flag(TERMS, "outliers", bool, "Set aside rays that are far from the fit [on]."),
+    _flag(TERMS, "scatter", str, "A share of the flat, or a .npy or TIFF of them.", "LEVEL|FILE"),
+    _flag(TERMS, "edges", ["auto", "smooth", "sharp"], "[auto]"),
+    _flag(TERMS, "blur", _auto_or("VOXELS"), "Of the image; 0 is off [auto]."),
+    _flag(TERMS, "features", bool, "Keep faint features that the residuals show [on]."),
     _flag(METHOD, "strength", _auto_or("K"), "Of the prior; 1 is the paper's [auto]."),
     _flag(METHOD, "prior", str, "overcomplete, complete, identity or a .npz file [overcomplete]."),
     _flag(METHOD, "neighbours", str, "The prior's offsets, like '0,1 1,0 1,1'.", "OFFSETS"),
@@ -161,12 +176,26 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
     for name in ("flats", "darks"):
         if name in found and found[name].replace(".", "", 1).isdigit():
             found[name] = float(found[name])
+    if "scatter" in found:
+        found["scatter"] = _scatter(found["scatter"])
     if {"neighbours", "boundary"} & found.keys() or found.get("prior", "").endswith(".npz"):
         usual = "complete" if found.get("method") == "sbl" else "overcomplete"
         found["prior"] = _prior(
             found.get("prior", usual), found.pop("neighbours", None), found.pop("boundary", None)
         )
     return found
+
+
+def _scatter(text: str) -> Any:
+    import numpy as np
+    import tifffile
+
+    with contextlib.suppress(ValueError):
+        return float(text)
+    try:
+        return (np.load if text.endswith(".npy") else tifffile.imread)(text)
+    except (OSError, ValueError) as error:
+        raise InputError(f"--scatter {text} is neither a number nor an image: {error}") from None
 
 
 def _prior(name: str, neighbours: str | None, boundary: str | None) -> Any:

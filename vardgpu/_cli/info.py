@@ -5,12 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from .._backends import select
+from .._batch.budget import FREE_SHARE, AbsentGpu, Budget
+from .._batch.outlook import plan_line
+from .._engine.plan import make_plan
+from .._engine.settings import Settings
+from .._errors import TooLargeError, parse_size, whole
+from .._formats.options import NAMES as READING
 from .._formats.options import load_options
 from .._formats.tiff import is_tiff
 from .._geometry.base import optics_of
 from .._geometry.choice import choose_grid
+from .._geometry.grid import Grid
 from .._geometry.pairing import check_pairing
 from .._prepare.load import calibrate, opened
+from .._prepare.prepared import Prepared
 from .._report.text import estimate_lines, result_lines
 from .._store.opening import open_file
 from .._store.result_file import is_result_file, open_result
@@ -27,16 +36,18 @@ def describe_file(path: Path, drawing: Path | None, options: dict[str, Any]) -> 
                     *estimate_lines(result.estimates),
                     *result_lines(result),
                 ]
-    shape, voxel_size = options.pop("grid", None), options.pop("voxel_size", None)
-    with opened(path, load_options(options)) as scan:
+    settings = Settings.of(options)
+    reading = {name: value for name, value in options.items() if name in (*READING, "config")}
+    with opened(path, load_options(reading)) as scan:
         calibrate(scan)
-    geometry = scan.geometry
-    grid = choose_grid(geometry, shape, voxel_size)
-    if drawing:
-        from .._report.geometry_picture import plot_geometry
+        geometry = scan.geometry
+        grid = choose_grid(geometry, options.get("grid"), options.get("voxel_size"))
+        if drawing:
+            from .._report.geometry_picture import plot_geometry
 
-        plot_geometry(geometry, grid, drawing)
-    check_pairing(geometry, grid)
+            plot_geometry(geometry, grid, drawing)
+        check_pairing(geometry, grid)
+        plan = _plan(scan, grid, settings, options)
     first, last = np.rad2deg(optics_of(geometry).headings[[0, -1]])
     return [
         f"Views: {geometry.shape[0]} of {geometry.rows or 1} rows × {geometry.columns} columns, "
@@ -44,4 +55,19 @@ def describe_file(path: Path, drawing: Path | None, options: dict[str, Any]) -> 
         f"Geometry: {geometry!r}",
         f"Grid: {grid.shape}, voxel size {grid.voxel_size}",
         *estimate_lines(scan.estimates),
+        plan,
     ]
+
+
+def _plan(scan: Prepared, grid: Grid, settings: Settings, options: dict[str, Any]) -> str:
+    backend, workers = select(options["device"]), whole("workers", options.get("workers", 1))
+    cap, gpu = parse_size(options.get("memory")), parse_size(options.get("gpu_memory"))
+    with backend.active():
+        budget = Budget.of(backend, cap, workers)
+        if gpu:
+            budget = Budget(AbsentGpu(), FREE_SHARE * gpu, cap or budget.host)
+        plan = make_plan(backend, scan, grid, settings)
+        try:
+            return plan_line(None if gpu else backend, budget, scan, plan, settings, workers)
+        except TooLargeError as error:
+            return f"Plan: none. {error}"

@@ -17,21 +17,26 @@ from .._types import Host
 
 
 def region_lines(
-    path: Path, boxes: Sequence[str], files: Sequence[Path], options: dict[str, Any]
+    path: Path,
+    boxes: Sequence[str],
+    files: Sequence[Path],
+    labels: Path | None,
+    options: dict[str, Any],
 ) -> list[str]:
-    if not boxes and not files:
-        raise InputError("Give at least one --box or --mask.")
+    if bool(boxes or files) == bool(labels):
+        raise InputError("Give at least one --box or --mask, or else --labels.")
     scan = load(
         path, **{name: options.pop(name) for name in (*READING, "config") if name in options}
     )
     grid = choose_grid(scan.geometry, options.pop("grid", None), options.pop("voxel_size", None))
-    masks = [_box(box, grid.shape) for box in boxes] + [_mask(file, grid.shape) for file in files]
+    masks = [_box(box, grid.shape) for box in boxes]
+    masks += [_image(file, grid.shape) != 0 for file in files]
+    found = region_means(scan, _image(labels, grid.shape) if labels else masks, grid, **options)
+    names = [f"label {region.label}" for region in found] if labels else [*boxes, *map(str, files)]
     unit = scan.estimates.get("length_unit", "unit length")
     return estimate_lines(scan.estimates) + [
-        f"{name}: {found.mean:.6g} ± {found.error:.2g} per {unit} ({found.voxels} voxels)"
-        for name, found in zip(
-            [*boxes, *files], region_means(scan, masks, grid, **options), strict=True
-        )
+        f"{name}: {region.mean:.6g} ± {region.error:.2g} per {unit} ({region.voxels} voxels)"
+        for name, region in zip(names, found, strict=True)
     ]
 
 
@@ -48,10 +53,8 @@ def _box(text: str, shape: tuple[int, ...]) -> Host:
     return mask
 
 
-def _mask(path: Path, shape: tuple[int, ...]) -> Host:
+def _image(path: Path, shape: tuple[int, ...]) -> Host:
     try:
-        return np.broadcast_to(
-            (np.load if path.suffix == ".npy" else tifffile.imread)(path) != 0, shape
-        )
+        return np.broadcast_to((np.load if path.suffix == ".npy" else tifffile.imread)(path), shape)
     except (OSError, ValueError) as error:
-        raise InputError(f"--mask {path} is not a mask for the grid {shape}: {error}") from None
+        raise InputError(f"{path} is not a mask or labels for the grid {shape}: {error}") from None

@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,35 +11,59 @@ import numpy as np
 from .._store.record import Record
 from .survey import Survey
 
+WIDESPREAD = 0.25  # the share of the slabs that must show a cause of misfit for it to be named
 
-def finish(found: Survey, pieces: Sequence[Record], rows: Sequence[int]) -> Record:
+
+def finish(found: Survey, pieces: Sequence[Record], drafting: float = 0.0) -> Record:
     """Joins all but the images, which are those of the first piece.
 
-    `rows` is how many rows each piece solved. Slabs overlap, so sums over them count the shared
-    rows twice.
+    Slabs overlap, so sums over them count the shared rows twice. `drafting` is the passes that a
+    cone's first sweep took.
     """
-    first = pieces[0]
-    passes = found.passes + np.dot(rows, [p.passes for p in pieces]) / (found.geometry.rows or 1)
+    first, middle = pieces[0], pieces[len(pieces) // 2]
+    work = [piece.estimates["work"] for piece in pieces]
     steps = np.arange(max(len(piece.objective) for piece in pieces))
 
     def history(name: str) -> Any:
         """(piece, step); a piece that ended early keeps its last value."""
         return np.array([getattr(p, name)[np.minimum(steps, len(p.objective) - 1)] for p in pieces])
 
-    fit = dict(first.fit)
+    fit = dict(middle.fit)
     for key in {"chi_square", "density"} & fit.keys() if len(pieces) > 1 else ():
-        fit[key] = np.average([p.fit[key] for p in pieces], axis=0, weights=rows).tolist()
+        fit[key] = np.average([p.fit[key] for p in pieces], axis=0, weights=work).tolist()
+    if "causes" in fit:
+        named = Counter(cause for piece in pieces for cause in piece.fit.get("causes", ()))
+        fit["causes"] = [
+            cause for cause, count in named.most_common() if count >= WIDESPREAD * len(pieces)
+        ]
     return dataclasses.replace(
         first,
         geometry=found.geometry,
         grid=found.plan.grid,
+        settings=middle.settings,
         device=", ".join(sorted({piece.device for piece in pieces})),
         objective=history("objective").sum(axis=0),
         objective_passes=history("objective_passes").mean(axis=0),
-        passes=math.ceil(passes - 1e-6),
+        passes=math.ceil(found.passes + drafting + sum(work) - 1e-6),
         converged=all(piece.converged for piece in pieces),
-        estimates={**found.estimates, **first.estimates},
+        estimates={**found.estimates, **_joined([piece.estimates for piece in pieces])},
         terms={name: sum(piece.terms[name] for piece in pieces) for name in first.terms},
         kkt={name: max(piece.kkt.get(name, 0) for piece in pieces) for name in first.kkt},
         fit=fit,
+        residuals=middle.residuals,
     )
+
+
+def _joined(parts: list[dict[str, Any]]) -> dict[str, Any]:
+    joined = {name: value for name, value in parts[len(parts) // 2].items() if name != "work"}
+    ways: dict[str, Callable[[list[Any]], Any]] = {
+        "outliers": sum,
+        "features": any,
+        "dropped_views": lambda lists: sorted({view for views in lists for view in views}),
+        "detection_limits": lambda tables: np.max(
+            [t for t in tables if t] or [[]], axis=0
+        ).tolist(),
+    }
+    for name in ways.keys() & joined.keys():
+        joined[name] = ways[name]([part[name] for part in parts if name in part])
+    return joined

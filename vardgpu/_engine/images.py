@@ -4,7 +4,7 @@ import numpy as np
 
 from .._backends.base import Backend
 from .._geometry.grid import lattice_of
-from .._types import Array
+from .._types import Array, Host
 from .plan import Plan
 
 
@@ -21,6 +21,16 @@ class Images:
     def gamma(self, weights: Array) -> Array:
         self._backend.power(weights, weights, -1)
         return self.deliver(self.cropped(weights), self._plan.reference**2)
+
+    def variance(self, cropped: Array) -> Array:
+        return self.deliver(cropped, self._plan.reference**2)
+
+    def new_volume(self) -> Array:
+        return self._backend.empty(lattice_of(self._plan.working).stored_shape)
+
+    def on_host(self, cropped: Array, power: int = 1) -> Host:
+        """`power` is that of attenuation in the volume's unit."""
+        return self._backend.download(self.deliver(cropped, self._plan.reference**power))
 
     def std(self, variance: Array) -> Array:
         self._backend.power(variance, variance, 0.5)

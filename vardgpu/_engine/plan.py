@@ -10,14 +10,16 @@ from .._errors import InputError
 from .._geometry import coverage
 from .._geometry.base import Geometry, optics_of
 from .._geometry.grid import LONGEST_SIDE, Grid, grid_like, lattice_of
+from .._geometry.optics import Optics
 from .._geometry.pairing import source_clearance
 from .._model.priors import SparsePrior
 from .._operators.sources import Source
+from .._types import Host
 from .extent import object_height, object_radius, profile_of
 from .settings import Settings
 
 SAMPLED_VIEWS = 16
-SAMPLE_ROWS = 8  # on which the strength is chosen, in a stack of more than twice as many
+SAMPLE_ROWS = 8  # on which the settings are learned, in a stack of more than twice as many
 SOURCE_CLEARANCE = 0.9  # padding stops at this share of the distance to the source
 FAINTEST_OBJECT = 0.02  # a typical line integral is taken to be at least this, even for pure air
 
@@ -31,7 +33,9 @@ class Plan:
         factors: how many times finer the solver's voxels are, (z, y, x).
         reference: the attenuation that the solvers count as 1.
         truncated: the object is wider than the detector.
-        sample: the rows of a tall stack on which the strength is chosen.
+        sample: the rows of a tall stack on which the settings are learned.
+        clarity: a typical voxel's attenuation over its noise, if all the others were known.
+        peak: about the longest line integral.
     """
 
     grid: Grid
@@ -40,6 +44,8 @@ class Plan:
     reference: float
     truncated: bool
     sample: slice | None
+    peak: float = 0.0
+    clarity: float = 1.0
 
     @property
     def working(self) -> Grid:
@@ -52,10 +58,15 @@ class Plan:
         )
 
     def for_slab(self, slices: int) -> "Plan":
-        grid = grid_like(
-            self.grid, (slices, *lattice_of(self.grid).shape[1:]), lattice_of(self.grid).sides
-        )
-        return replace(self, grid=grid, sample=None)
+        """For this many slices of the padded grid, which get no padding of their own along z."""
+        lattice = lattice_of(self.grid)
+        grid = grid_like(self.grid, (slices, *lattice.shape[1:]), lattice.sides)
+        return replace(self, grid=grid, margins=(0, *self.margins[1:]), sample=None)
+
+    @property
+    def slices(self) -> int:
+        """Of the grid that was asked for, with its padding."""
+        return lattice_of(self.grid).shape[0] + 2 * self.margins[0]
 
 
 def plain_plan(geometry: Geometry, grid: Grid, settings: Settings) -> Plan:
@@ -70,7 +81,8 @@ def make_plan(backend: Backend, source: Source, grid: Grid, settings: Settings) 
     geometry, optics = source.geometry, optics_of(source.geometry)
     by_angle = coverage.views_by_angle(optics)
     views = by_angle[np.unique(np.linspace(0, len(by_angle) - 1, SAMPLED_VIEWS).astype(int))]
-    across, up = (profile_of(*sums.astype(float)) for sums in source.sums(backend, views))
+    sums = source.sums(backend, views)
+    across, up = (profile_of(*pair.astype(float)) for pair in sums)
 
     radius, truncated = object_radius(optics, views, across, grid)
     margins = [0, 0, 0]
@@ -107,6 +119,8 @@ def make_plan(backend: Backend, source: Source, grid: Grid, settings: Settings) 
         settings.reference_attenuation or typical,
         truncated and settings.pad != 1,
         sample,
+        max(across.peak, up.peak),
+        typical * _root_information(optics, sums[0][0], line, grid),
     )
     if (max(grid.shape) + 2 * max(margins)) * fine > LONGEST_SIDE:
         raise InputError(
@@ -119,6 +133,16 @@ def make_plan(backend: Backend, source: Source, grid: Grid, settings: Settings) 
         z, y, x = (margin * 4 // 5 for margin in plan.margins)
         plan = replace(plan, margins=(z, y, x))
     return plan
+
+
+def _root_information(optics: Optics, counts: Host, line: Host, grid: Grid) -> float:
+    """One over a voxel's noise, from (view, column) counts summed over the rows."""
+    dz, dy, dx = lattice_of(grid).sides
+    through_object = float(np.average(counts, weights=line + 1e-9)) / optics.rows
+    pixel = coverage.pixel_on_axis(optics)
+    height = np.linalg.norm(optics.vectors[0, 9:]) / coverage.magnification(optics)
+    rays = coverage.views_per_voxel(optics) * dx / pixel * (1 if optics.planar else dz / height)
+    return math.sqrt(rays * through_object * dy * dx)
 
 
 def _margin(reach: float, grid: Grid, axis: int) -> int:

@@ -1,17 +1,26 @@
 """Puts the model together for one piece of a scan, on one device."""
 
+import numpy as np
+
 from .._backends.base import Backend
-from .._geometry.base import Geometry
-from .._geometry.grid import Grid
+from .._geometry.base import Geometry, optics_of
+from .._geometry.coverage import pixel_on_axis, views_per_voxel
+from .._geometry.grid import Grid, lattice_of
 from .._model.ledger import Ledger
+from .._model.likelihood import Likelihood, ScannerLikelihood, Terms
 from .._model.measurements import Measurements, view_order
+from .._model.offsets import Offsets
 from .._model.penalties import EdgePenalty, Penalty, reweighted_penalty
 from .._model.problem import Problem
-from .._operators.sources import Source
+from .._operators.sources import ArraySource, Source
 from .._operators.views import ViewProjector
-from .._types import PathLike
+from .._solvers.fast import BRISK, THOROUGH, FastSolver
+from .._solvers.learning import LADDERS, set_edges
+from .._types import Host, PathLike
 from .plan import Plan
-from .settings import Settings
+from .settings import OFF, Settings
+
+FINE_STRENGTH = 1.3
 
 
 def build_problem(
@@ -22,22 +31,60 @@ def build_problem(
     ledger: Ledger,
     spill: PathLike | None = None,
 ) -> Problem:
-    """`spill` is a folder from which to stream the rays, in place of keeping them on the device."""
+    """`spill` is a folder from which to stream the rays, in place of keeping them on the device.
+
+    An array of `scatter` is (view, row, column) for this source, where an axis of 1 broadcasts.
+    """
     projector = build_projector(backend, source.geometry, plan.working, plan, settings)
     data = Measurements(backend, source, projector.batch, spill)
     variational = settings.method == "vard"
+    likelihood = Likelihood(data)
+    if settings.models_scanner:
+        likelihood = _scanner_likelihood(data, source.geometry, plan, settings)
     penalty = _penalty(backend, plan.working, settings)
-    problem = Problem(data, projector, penalty, ledger, variational=variational)
-    if variational and settings.strength != "auto":
-        problem.strength = settings.strength
+    problem = Problem(data, likelihood, projector, penalty, ledger, variational=variational)
+    problem.clarity = plan.clarity
+    if variational:
+        smooth = settings.term("edges") != "sharp"
+        # A finer grid has more differences along each edge, so each counts for less.
+        first = LADDERS[smooth][0] if settings.oversample == 1 else FINE_STRENGTH
+        problem.strength = first if settings.strength == "auto" else settings.strength
+        set_edges(problem, smooth)
     if variational and settings.strength != 1:
         # A fine voxel alone is barely seen, and so wide a variance would blunt the prior.
         problem.inflation = settings.oversample**2
     return problem
 
 
+def build_solver(problem: Problem, geometry: Geometry, settings: Settings) -> FastSolver:
+    schedule = BRISK if settings.learns and settings.oversample == 1 else THOROUGH
+    return FastSolver(problem, views_per_voxel(optics_of(geometry)), schedule)
+
+
+def _scanner_likelihood(
+    data: Measurements, geometry: Geometry, plan: Plan, settings: Settings
+) -> ScannerLikelihood:
+    given = {name: settings.term(name) for name in OFF if settings.term(name) != "auto"}
+    terms, scatter = Terms(**given), None
+    terms.blur = 0.0 if "blur" in settings.unknown else settings.term("blur")
+    if isinstance(settings.scatter, np.ndarray):
+        scatter = data.store_of(ArraySource(settings.scatter, np.ones((1, 1, 1)), geometry))
+    else:
+        terms.scatter = settings.scatter or 0.0
+    width = min(lattice_of(plan.working).sides[1:]) / pixel_on_axis(optics_of(geometry))
+    likelihood = ScannerLikelihood(data, terms, width, scatter)
+    if settings.term("stripes"):
+        likelihood.offsets = Offsets(data.backend, data.view_shape)
+    return likelihood
+
+
 def build_projector(
-    backend: Backend, geometry: Geometry, grid: Grid, plan: Plan, settings: Settings
+    backend: Backend,
+    geometry: Geometry,
+    grid: Grid,
+    plan: Plan,
+    settings: Settings,
+    order: Host | None = None,
 ) -> ViewProjector:
     """In the solvers' unit of attenuation and their order of views."""
     return ViewProjector(
@@ -46,7 +93,7 @@ def build_projector(
         grid,
         scale=plan.reference,
         wide=settings.oversample > 1,
-        order=view_order(geometry)[0],
+        order=view_order(geometry)[0] if order is None else order,
     )
 
 

@@ -1,26 +1,31 @@
 """The one call: a survey, a solve and a finish in a row."""
 
-import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
 from .._backends import select
 from .._backends.arrays import device_of
 from .._backends.base import Backend
-from .._errors import InputError, TooLargeError, size_text, warn
-from .._geometry.grid import Grid
+from .._backends.host import free_host_memory
+from .._errors import InputError, TooLargeError, parse_size, size_text, warn
+from .._geometry.grid import Grid, lattice_of
 from .._model.ledger import Ledger
 from .._report.progress import progress_bar
-from .._report.text import poor_fit_message
+from .._report.text import warnings_about
 from .._result import Result
 from .._scan import Scan, source_of
+from .._store.record import IMAGES
 from .._types import Array
+from .cutting import Cut, largest_cut, slab_bytes
 from .finish import finish
+from .in_slabs import solve_in_slabs
 from .memory import solve_bytes
 from .plan import Plan
 from .settings import DEFAULT_PRIOR, Settings
-from .solve import Oversight, download, solve
-from .survey import survey
+from .slabs import Slab
+from .solve import Inspector, Oversight, download, solve
+from .survey import divisible, survey
 
 
 class Progress:
@@ -60,6 +65,16 @@ def reconstruct(
     device: str = "auto",
     callback: Callable[[Progress], object] | None = None,
     progress: bool | None = None,
+    noise_scale: float | str | None = None,
+    read_noise: float | str | None = None,
+    stripes: float | str | None = None,
+    hardening: float | str | None = None,
+    outliers: bool | None = None,
+    scatter: Any = None,
+    edges: str | None = None,
+    blur: float | str | None = None,
+    features: bool | None = None,
+    memory: int | str | None = None,
 ) -> Result:
     """An image and its uncertainty. The result's arrays are on the GPU if the scan's are.
 
@@ -81,12 +96,39 @@ def reconstruct(
         device: "auto", "cpu", "cuda" or one like "cuda:1".
         callback: is given a `Progress` after each full pass; return True to stop.
         progress: show a bar; by default only on a terminal.
+        noise_scale, read_noise, stripes, hardening: "auto", or a value; 0 turns a term off, or 1
+            for `noise_scale`. docs/scanner.md gives their meaning.
+        outliers: set aside the rays that are far from the fit.
+        scatter: a background as a share of the flat; a number, or an array that broadcasts like it.
+        edges: "smooth", "sharp" (each voxel is uniform) or "auto".
+        blur: in voxels, of the image in each slice; or "auto".
+        features: keep faint features that the residuals show.
+        memory: the most to use on the device, like "8GB". A larger scan is solved in slabs.
+
+    The scanner's terms, `edges`, `blur` and `features` are learned by default, but are off unless
+    given with `strength=1` and with the other methods.
     """
     if not isinstance(scan, Scan):
         raise InputError(
             f"scan must be a vg.Scan, not {type(scan).__name__}. For a file, use vg.load."
         )
-    settings = Settings.of(locals())
+    result = run(scan, grid, Settings.of(locals()), device, parse_size(memory), progress, callback)
+    for message in warnings_about(result):
+        warn(message)
+    return result
+
+
+def run(
+    scan: Scan,
+    grid: Grid | None,
+    settings: Settings,
+    device: str,
+    cap: int | None,
+    progress: bool | None,
+    callback: Callable[[Progress], object] | None = None,
+    inspect: Callable[[range, slice], Inspector] | None = None,
+) -> Result:
+    """`inspect` is given a piece's slices of the grid and where they lie in the piece."""
     grid = scan.geometry.default_grid() if grid is None else grid
     backend = select(device, scan.counts, scan.flat)
     on_device, source = device_of(scan.counts) is not None, source_of(scan)
@@ -95,27 +137,51 @@ def reconstruct(
         image = mean if on_device else lambda: backend.download(mean())
         return callback and callback(Progress(*ledger.history[-1], image))
 
-    def must_fit(plan: Plan) -> bool:
-        _check_memory(backend, scan, plan, settings)
-        return False
+    def cut_for(plan: Plan) -> Cut:
+        return _cut(
+            backend, scan, plan, settings, cap, whole_only=on_device or callback is not None
+        )
 
     with backend.active(), progress_bar(progress, settings.max_passes, "pass") as show:
-        found = survey(backend, source, grid, settings, must_fit)
-        piece = solve(backend, source, found, Oversight(report, show, spent=found.passes))
+        found = survey(
+            backend, source, grid, settings, lambda plan: cut_for(plan).rows < plan.slices
+        )
+        cut = cut_for(found.plan)
+        if cut.rows < found.plan.slices and found.divisible:
+            return Result(**vars(solve_in_slabs(backend, source, found, cut, show, inspect)))
+        everything = range(lattice_of(grid).shape[0])
+        inspector = inspect(everything, slice(None)) if inspect else None
+        piece = solve(backend, source, found, Oversight(report, show, inspector))
         if not on_device:
             download(backend, piece)
-    counted = dataclasses.replace(found, passes=0.0)  # the piece has counted the survey's passes
-    result = Result(**vars(finish(counted, [piece], [scan.geometry.rows or 1])))
-    if message := poor_fit_message(result.fit):
-        warn(message)
-    return result
+    return Result(**vars(finish(found, [piece])))
 
 
-def _check_memory(backend: Backend, scan: Scan, plan: Plan, settings: Settings) -> None:
-    needed, free = solve_bytes(scan.geometry, plan, settings, backend), backend.free_memory()
-    if needed > free:
-        raise TooLargeError(
-            f"This reconstruction needs about {size_text(needed)} on {backend.name}, which has "
-            f"{size_text(free)} free. Use fewer rows or a coarser grid, or run `vardgpu recon`, "
-            "which works in slabs."
-        )
+def _cut(
+    backend: Backend,
+    scan: Scan,
+    plan: Plan,
+    settings: Settings,
+    cap: int | None,
+    *,
+    whole_only: bool,
+) -> Cut:
+    geometry, free = scan.geometry, min(backend.free_memory(), cap or math.inf)
+    needed = solve_bytes(geometry, plan, settings, backend)
+    if needed <= free:
+        return Cut(plan.slices)
+    results = 4 * len(IMAGES) * math.prod(plan.grid.shape)
+    if not whole_only and divisible(geometry, settings) and results < free_host_memory():
+        if backend.name == "cpu":
+            free = min(free, backend.free_memory() - results)
+
+        def fits(slab: Slab) -> bool:
+            return slab_bytes(geometry, plan, settings, backend, slab) <= free
+
+        if cut := largest_cut(geometry, plan, settings, fits):
+            return cut
+    raise TooLargeError(
+        f"This reconstruction needs about {size_text(needed)} on {backend.name}, which has "
+        f"{size_text(free)} free. Use fewer rows or a coarser grid, or run `vardgpu recon`, "
+        "which works in slabs."
+    )

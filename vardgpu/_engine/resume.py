@@ -1,12 +1,15 @@
 """What a checkpoint holds, and how a solver continues from it."""
 
+from dataclasses import asdict
 from typing import Any, Protocol
 
+from .._model.likelihood import Terms
+from .._model.problem import Problem
 from .._solvers.fast import FastSolver
+from .._solvers.learning import Findings, set_edges
 from .._solvers.paper import PaperSolver
-from .._types import Host
-
-Scores = dict[float, float]  # of the strengths that were tried
+from .._solvers.review import Review
+from .._types import Array, Host
 
 
 class Checkpoint(Protocol):
@@ -15,34 +18,56 @@ class Checkpoint(Protocol):
     def load(self) -> tuple[Any, dict[str, Any]] | None: ...
 
 
-def save_state(checkpoint: Checkpoint, solver: FastSolver | PaperSolver, scores: Scores) -> None:
+def save_state(checkpoint: Checkpoint, solver: FastSolver | PaperSolver, found: Findings) -> None:
     problem = solver.problem
     arrays, numbers = solver.state()
+    arrays |= _model_arrays(problem)
     checkpoint.save(
         {name: problem.backend.download(a) for name, a in arrays.items() if a is not None},
         {
             "solver": numbers,
             "strength": problem.strength,
-            "scores": list(scores.items()),
+            "terms": asdict(problem.likelihood.terms),
+            "features": problem.features is not None,
             "passes": problem.ledger.passes,
             "history": problem.ledger.history,
+            **asdict(found),
         },
     )
 
 
-def restore_state(checkpoint: Checkpoint | None, solver: FastSolver | PaperSolver) -> Scores | None:
-    """Returns the scores that were saved, or None if there is nothing to continue from."""
-    saved = checkpoint.load() if checkpoint else None
-    if saved is None:
-        return None
+def restore_state(saved: tuple[Any, dict[str, Any]], solver: FastSolver | PaperSolver) -> Findings:
+    """Version 1 has no `terms`: its solve goes on under the paper's likelihood, as it began."""
     (read, numbers), problem = saved, solver.problem
-    for name, array in solver.state()[0].items():
+    terms = problem.likelihood.terms = Terms(**numbers.get("terms", {}))
+    set_edges(problem, terms.smooth)
+    if numbers.get("features"):
+        problem.features = problem.new_volume()
+    for name, array in (solver.state()[0] | _model_arrays(problem)).items():
         if array is not None:
             problem.backend.write(array, read(name))
     solver.restore(numbers["solver"])
     problem.strength = numbers["strength"]
+    found = Findings(
+        numbers["scores"], numbers.get("outliers", 0), numbers.get("dropped_views", [])
+    )
+    if problem.features is not None:
+        problem.add_known(problem.features, problem.projector)
+    if problem.likelihood.offsets:
+        problem.likelihood.offsets.release(terms.stripes, terms.noise_scale)
+    if isinstance(solver, FastSolver) and found.outliers:  # they are found again, and not stored
+        solver.start()
+        Review(problem, ()).judge(problem.views)
+        solver.set_up()
+        solver.anchored = False
     problem.ledger.passes, problem.ledger.history = numbers["passes"], numbers["history"]
     if isinstance(solver, FastSolver):  # it repeats its last full pass, and records it again
         problem.ledger.passes -= 1
         problem.ledger.history.pop()
-    return dict(numbers["scores"])
+    return found
+
+
+def _model_arrays(problem: Problem) -> dict[str, Array]:
+    offsets = problem.likelihood.offsets
+    stripes = {"offsets": offsets.values, "precision": offsets.precision} if offsets else {}
+    return {"features": problem.features, **stripes}

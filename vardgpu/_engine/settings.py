@@ -1,18 +1,41 @@
 """The arguments of `reconstruct`, checked against the method that is to use them."""
 
+import hashlib
 from dataclasses import dataclass, fields
 from typing import Any
 
-from .._errors import InputError, one_of, positive, whole
-from .._model.priors import CompletePrior, OvercompletePrior, Prior, as_prior, describe_prior
+import numpy as np
+
+from .._backends import to_host
+from .._backends.arrays import as_real
+from .._errors import InputError, finite, one_of, positive, whole
+from .._model.priors import (
+    CompletePrior,
+    OvercompletePrior,
+    Prior,
+    as_prior,
+    describe_prior,
+    is_default,
+)
 from .._operators.fbp import WINDOWS
 
 ITERATIVE = {"solver", "oversample", "max_passes", "reference_attenuation"}
+AMOUNTS = ("noise_scale", "read_noise", "stripes", "hardening", "blur")
+# What each of the scanner's terms is when it adds nothing.
+OFF: dict[str, Any] = {
+    "noise_scale": 1.0,
+    "read_noise": 0.0,
+    "stripes": 0.0,
+    "hardening": 0.0,
+    "outliers": False,
+}
+OFF_FOR_VARD: dict[str, Any] = {"edges": "sharp", "blur": 0.0, "features": False}
+SCANNER = {*OFF, "scatter"}
 USES = {
-    "vard": ITERATIVE | {"prior", "strength"},
-    "mle": ITERATIVE,
-    "map": ITERATIVE | {"prior", "beta", "delta"},
-    "reweighted-l2": ITERATIVE | {"prior", "epsilon"},
+    "vard": ITERATIVE | SCANNER | {"prior", "strength", *OFF_FOR_VARD},
+    "mle": ITERATIVE | SCANNER,
+    "map": ITERATIVE | SCANNER | {"prior", "beta", "delta"},
+    "reweighted-l2": ITERATIVE | SCANNER | {"prior", "epsilon"},
     "sbl": ITERATIVE - {"solver"} | {"prior", "probes"},
     "fbp": {"filter"},
 }
@@ -45,6 +68,15 @@ class Settings:
     probes: int | None = None
     filter: str | None = None
     pad: Any = "auto"
+    noise_scale: Any = None
+    read_noise: Any = None
+    stripes: Any = None
+    outliers: Any = None
+    hardening: Any = None
+    scatter: Any = None
+    edges: Any = None
+    blur: Any = None
+    features: Any = None
 
     def __post_init__(self) -> None:
         used = USES[one_of("method", self.method, USES)] | {"method", "pad"}
@@ -68,6 +100,7 @@ class Settings:
         self._check_values(used)
         if "prior" in used:
             self._check_prior()
+        self._check_terms()
 
     def _check_values(self, used: set[str]) -> None:
         for name in ("reference_attenuation", "beta", "delta", "epsilon"):
@@ -98,6 +131,66 @@ class Settings:
                 raise InputError(f"pad must be 'auto' or a factor of 1 or more, not {self.pad!r}.")
             self.pad = float(self.pad)
 
+    def _check_terms(self) -> None:
+        for name in AMOUNTS:
+            value = getattr(self, name)
+            if isinstance(value, bool):
+                setattr(self, name, "auto" if value else OFF[name])
+            elif isinstance(value, str):
+                if value != "auto":
+                    raise InputError(f"{name} must be 'auto' or a number, but is {value!r}.")
+            elif value is not None:
+                plain = name != "noise_scale" and finite(name, value) == 0
+                setattr(self, name, 0.0 if plain else positive(name, value))
+        for name in ("outliers", "features"):
+            if getattr(self, name) not in (True, False, None):
+                raise InputError(f"{name} must be True or False, but is {getattr(self, name)!r}.")
+        if self.edges is not None:
+            one_of("edges", self.edges, ("auto", "smooth", "sharp"))
+            if self.edges != "sharp" and not is_default(self.prior):
+                raise InputError(f"edges={self.edges!r} needs the default prior. Leave one out.")
+        if self.scatter is not None:
+            shares = np.asarray(to_host(as_real("scatter", self.scatter)), np.float32)
+            if not (shares.size and shares.min() >= 0 and shares.max() < 1):
+                raise InputError(
+                    "scatter is a share of the flat, from 0 to below 1, but runs from "
+                    f"{shares.min(initial=np.inf):.4g} to {shares.max(initial=-np.inf):.4g}. "
+                    "Divide counts by the flat."
+                )
+            self.scatter = shares if shares.ndim else float(self.scatter)
+        if self.solver == "paper" and self.models_scanner:
+            raise InputError(
+                "The scanner's terms need solver='fast', and max_passes of 3 or more. Leave "
+                f"out {', '.join(sorted(SCANNER))}, edges, blur and features, or change the solver."
+            )
+
+    @property
+    def learns(self) -> bool:
+        """Whether terms that were not given are learned, and not left off."""
+        return self.method == "vard" and self.solver == "fast" and self.strength != 1
+
+    def term(self, name: str) -> Any:
+        """A scanner's term, `edges` or `features`: its value, or "auto" if it is to be learned."""
+        off = {**OFF, **OFF_FOR_VARD}[name]
+        if getattr(self, name) is not None:
+            return getattr(self, name)
+        if not self.learns or (name == "edges" and not is_default(self.prior)):
+            return off
+        if name == "edges" and self.oversample > 1:
+            return "smooth"
+        return True if off is False else "auto"
+
+    @property
+    def unknown(self) -> set[str]:
+        """What has still to be learned."""
+        names = {name for name in (*AMOUNTS, "edges") if self.term(name) == "auto"}
+        return names | ({"strength"} if self.strength == "auto" else set())
+
+    @property
+    def models_scanner(self) -> bool:
+        changed = any(self.term(name) != off for name, off in {**OFF, **OFF_FOR_VARD}.items())
+        return self.learns or changed or bool(np.any(self.scatter))
+
     def _check_prior(self) -> None:
         if self.method == "sbl" and self.prior is DEFAULT_PRIOR:
             self.prior = CompletePrior()
@@ -121,6 +214,13 @@ class Settings:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         if isinstance(self.prior, Prior):
             values["prior"] = describe_prior(self.prior)
+        if isinstance(self.scatter, np.ndarray):
+            digest = hashlib.sha256(self.scatter.tobytes()).hexdigest()[:20]
+            values["scatter"] = {
+                "shape": self.scatter.shape,
+                "mean": float(self.scatter.mean()),
+                "digest": digest,
+            }
         return {name: value for name, value in values.items() if value is not None}
 
 

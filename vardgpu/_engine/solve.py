@@ -1,37 +1,47 @@
 """The second step: one piece of a scan, solved on one device."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .._backends.base import Backend
 from .._errors import InputError
 from .._geometry.base import Geometry, optics_of, replaced
-from .._geometry.coverage import views_per_voxel
 from .._geometry.grid import Grid, lattice_of
 from .._model.ledger import Ledger, Stop
 from .._model.penalties import stored_matrix, stored_order
-from .._model.problem import Problem
+from .._model.problem import Evaluation, Problem
 from .._operators.fbp import filtered_back_projection
 from .._operators.sources import Source
 from .._solvers.fast import FastSolver
+from .._solvers.learning import Findings, learn
 from .._solvers.paper import PaperSolver
 from .._solvers.sbl import STACKED_PROBES, SblSolver, probe_vectors
-from .._solvers.strength import choose_strength
 from .._store.record import IMAGES, Record
-from .._types import Array, PathLike
+from .._types import Array, Host, PathLike
 from .diagnostics import fit_of
+from .drafts import Draft, add_outside
+from .features import detection_limits, keep_features
 from .images import Images
 from .plan import Plan
-from .problems import build_problem, build_projector
+from .problems import build_problem, build_projector, build_solver
+from .residual_image import ResidualImage
 from .resume import Checkpoint, restore_state, save_state
-from .settings import Settings
-from .survey import Survey
-from .uncertainty import calibrated_variance
+from .settings import OFF, OFF_FOR_VARD, Settings
+from .slabs import Slab
+from .survey import Survey, learned_settings
+from .uncertainty import calibrated_variance, smoothed_away, unmeasured
+
+FINISHING_PASSES = 0.5  # for the residuals that std needs
+SETTLING_PASSES = 20  # after which the residuals are worth reading, converged or not
+DRAFT_STEPS = 32
+
+# Is given the residuals' image, a way to crop it, and the squared error where rays are missing.
+Inspector = Callable[[ResidualImage, Images, Array], object]
 
 
 @dataclass(frozen=True)
@@ -42,51 +52,72 @@ class Oversight:
         on_evaluation: is given the ledger and a function that makes the image as it stands, after
             each full pass that is kept. A result of True ends the run.
         on_work: is given the passes done so far.
+        on_residuals: is called once the solve has ended.
         spill: a folder from which to stream the rays, in place of keeping them on the device.
-        spent: passes that count against `max_passes` before the solve begins.
     """
 
     on_evaluation: Callable[[Ledger, Callable[[], Array]], object] | None = None
     on_work: Callable[[float], object] | None = None
+    on_residuals: Inspector | None = None
     checkpoint: Checkpoint | None = None
     spill: PathLike | None = None
-    spent: float = 0.0
 
 
-def solve(backend: Backend, source: Source, found: Survey, oversight: Oversight) -> Record:
-    """`source` is the surveyed scan, or a slab of it. The images stay on the device."""
-    plan, settings, geometry = found.plan, found.settings, source.geometry
-    if geometry.rows != found.geometry.rows:
-        plan = plan.for_slab(geometry.rows or 1)
-    images = Images(backend, plan)
-    fields: dict[str, Any] = {"geometry": geometry, "grid": plan.grid, "device": backend.name}
-    piece = Record(mean=None, settings=settings.describe(), **fields)
-    if settings.method == "fbp":
-        assert settings.filter
+def solve(
+    backend: Backend,
+    source: Source,
+    found: Survey,
+    oversight: Oversight,
+    slab: Slab | None = None,
+    draft: Draft | None = None,
+) -> Record:
+    """The whole scan; or a slab, if `source` holds its rows. The images stay on the device.
+
+    `estimates["work"]` is the passes that it took, as passes of the whole scan.
+    """
+    piece = _Piece(backend, source, found, oversight, slab, draft)
+    record = piece.record
+    if found.settings.method == "fbp":
         volume = filtered_back_projection(
-            backend, source, plan.grid, settings.filter, truncated=plan.truncated
+            backend,
+            piece.source,
+            piece.plan.grid,
+            found.settings.filter or "",
+            truncated=piece.plan.truncated,
         )
-        piece.mean = images.deliver(images.cropped(volume), 1.0)
-        return piece
-
-    ledger = Ledger(settings.max_passes or math.inf, oversight.on_work, oversight.spent)
-    problem = build_problem(backend, source, plan, settings, ledger, oversight.spill)
-    if settings.method == "sbl":
-        solver = _sbl_solver(problem, geometry, plan, settings)
+        record.mean = piece.images.deliver(piece.images.cropped(volume), 1.0)
+        record.estimates["work"] = piece.share
+        return record
+    problem = piece.build()
+    if found.settings.method == "sbl":
+        solver = _sbl_solver(problem, record.geometry, piece.plan, piece.settings)
         solver.run()
-        piece.converged = solver.converged
-        piece.gamma = images.gamma(solver.weights)
-        piece.std = images.std(images.cropped(solver.variance))
+        record.converged, record.gamma = solver.converged, piece.images.gamma(solver.weights)
+        record.variance = piece.images.variance(piece.images.cropped(solver.variance))
+        record.std = piece.images.std(piece.images.cropped(solver.variance))
     else:
-        _minimise(problem, piece, images, settings, oversight)
-        _add_posterior(problem, piece, images, settings)
-    piece.mean = images.mean(problem.mean)
-    piece.passes = math.ceil(ledger.passes - 1e-6)
-    piece.objective_passes, piece.objective = np.reshape(ledger.history, (-1, 2)).T
-    piece.settings["reference_attenuation"] = plan.reference
-    if any(plan.margins):
-        piece.estimates["padding"] = list(plan.margins)
-    return piece
+        piece.minimise(problem)
+        piece.add_posterior(problem)
+    record.mean = piece.images.mean(problem.image())
+    record.objective_passes, record.objective = np.reshape(problem.ledger.history, (-1, 2)).T
+    record.settings["reference_attenuation"] = piece.plan.reference
+    record.estimates["work"] = piece.share * (problem.ledger.passes - found.passes)
+    if any(found.plan.margins):
+        record.estimates["padding"] = list(found.plan.margins)
+    return record
+
+
+def sketch(
+    backend: Backend, source: Source, found: Survey, oversight: Oversight, slab: Slab
+) -> tuple[Host, float]:
+    """A quick solve of a cone's slab, for its neighbours: its kept slices as the solvers hold them,
+    (y, x, z), and the work that it took."""
+    piece = _Piece(backend, source, found, oversight, slab, found.draft)
+    problem = piece.build()
+    build_solver(problem, piece.record.geometry, piece.settings).warm_up(DRAFT_STEPS)
+    first, fine = slab.kept.start - slab.solved.start, found.plan.factors[0]
+    volume = backend.download(problem.mean)[:, :, first * fine : (first + len(slab.kept)) * fine]
+    return np.array(volume), piece.share * (problem.ledger.passes - found.passes)
 
 
 def download(backend: Backend, piece: Record) -> None:
@@ -95,51 +126,151 @@ def download(backend: Backend, piece: Record) -> None:
             setattr(piece, name, backend.download(getattr(piece, name)))
 
 
-def _minimise(
-    problem: Problem, piece: Record, images: Images, settings: Settings, oversight: Oversight
-) -> None:
-    """Runs the solver. Its volumes are freed on return, which makes room for the result's."""
-    solver: FastSolver | PaperSolver
-    if settings.solver == "paper":
-        solver = PaperSolver(problem)
-    else:
-        solver = FastSolver(problem, views_per_voxel(optics_of(piece.geometry)))
-    checkpoint, watch = oversight.checkpoint, oversight.on_evaluation
-    scores = restore_state(checkpoint, solver)
-    if scores is None and isinstance(solver, FastSolver):
-        if settings.strength == "auto":
-            scores = choose_strength(solver)
-        else:
+class _Piece:
+    def __init__(
+        self,
+        backend: Backend,
+        source: Source,
+        found: Survey,
+        oversight: Oversight,
+        slab: Slab | None,
+        draft: Draft | None,
+    ) -> None:
+        self._backend, self._found, self._oversight = backend, found, oversight
+        self._slab, self._draft = slab, draft
+        self.source, self.plan, self.settings, self.share = source, found.plan, found.settings, 1.0
+        if slab:
+            self.source = slab.source(source, found.geometry, found.plan)
+            self.plan, self.settings = (
+                found.plan.for_slab(len(slab.solved)),
+                slab.settings(found.settings),
+            )
+            self.share = len(slab.solved) / found.plan.slices
+        self.images = Images(backend, self.plan)
+        self.record = Record(
+            mean=None,
+            settings=found.settings.describe(),
+            geometry=self.source.geometry,
+            grid=self.plan.grid,
+            device=backend.name,
+        )
+        self._saved = oversight.checkpoint.load() if oversight.checkpoint else None
+
+    def build(self) -> Problem:
+        found, oversight = self._found, self._oversight
+        ledger = Ledger(self.settings.max_passes or math.inf, oversight.on_work, found.passes)
+        if self._saved and "terms" not in self._saved[1] and self.settings.learns:
+            self.settings = dataclasses.replace(self.settings, **OFF, **OFF_FOR_VARD)
+        problem = build_problem(
+            self._backend, self.source, self.plan, self.settings, ledger, oversight.spill
+        )
+        if self._slab and self._draft:
+            add_outside(problem, found.geometry, found.plan, self.settings, self._slab, self._draft)
+        return problem
+
+    def minimise(self, problem: Problem) -> None:
+        record, (evaluation, findings) = self.record, self._iterate(problem)
+        record.terms = {k: getattr(evaluation, k) for k in ("data", "prior_mean", "prior_variance")}
+        if not problem.stale:
+            record.kkt = problem.optimality()
+        record.fit, record.residuals = fit_of(
+            problem,
+            evaluation,
+            optics_of(record.geometry).headings,
+            settled=record.converged or problem.ledger.passes > SETTLING_PASSES,
+        )
+        self._describe_learning(problem, findings)
+
+    def _iterate(self, problem: Problem) -> tuple[Evaluation, Findings]:
+        """Runs the solver. Its volumes are freed on return, which makes room for the result's."""
+        record, settings, ledger = self.record, self.settings, problem.ledger
+        checkpoint, watch = self._oversight.checkpoint, self._oversight.on_evaluation
+        solver: FastSolver | PaperSolver
+        paper = settings.solver == "paper"
+        solver = PaperSolver(problem) if paper else build_solver(problem, record.geometry, settings)
+        findings = restore_state(self._saved, solver) if self._saved else self._begin(solver)
+
+        def after_evaluation() -> None:
+            if checkpoint and checkpoint.due():
+                save_state(checkpoint, solver, findings)
+            if watch and watch(ledger, lambda: self.images.mean(problem.image())) is True:
+                raise Stop
+
+        with contextlib.suppress(Stop):
+            solver.run(after_evaluation)
+        record.converged = solver.converged
+        return solver.evaluation, findings
+
+    def _begin(self, solver: FastSolver | PaperSolver) -> Findings:
+        if isinstance(solver, PaperSolver):
+            return Findings()
+        if not self.settings.models_scanner:
             solver.warm_up()
+            return Findings()
+        findings = learn(solver, self.settings.unknown)
+        problem = solver.problem
+        if self.settings.term("features") and solver.anchored and problem.ledger.left() > 4:
+            keep_features(
+                solver, ResidualImage(problem, self.record.geometry, self.plan), self.plan
+            )
+        return findings
 
-    def after_evaluation() -> None:
-        if checkpoint and checkpoint.due():
-            save_state(checkpoint, solver, scores or {})
-        if watch and watch(problem.ledger, lambda: images.mean(problem.mean)) is True:
-            raise Stop
+    def _describe_learning(self, problem: Problem, findings: Findings) -> None:
+        record, settings = self.record, learned_settings(problem, self.settings)
+        if findings.scores:
+            record.estimates["strength_scores"] = findings.scores
+        if not self.settings.models_scanner:
+            return
+        names = [*OFF, *(OFF_FOR_VARD if settings.method == "vard" else ())]
+        terms = {name: settings.term(name) for name in names}
+        record.settings |= terms
+        record.estimates |= {name: terms[name] for name in terms.keys() - {"outliers", "features"}}
+        record.estimates |= {
+            "outliers": findings.outliers,
+            "dropped_views": [
+                int(self._slab.views[k]) if self._slab else k for k in findings.dropped_views
+            ],
+            "features": problem.features is not None,
+        }
 
-    with contextlib.suppress(Stop):
-        solver.run(after_evaluation)
-    evaluation, piece.converged = solver.evaluation, solver.converged
-    piece.terms = {k: getattr(evaluation, k) for k in ("data", "prior_mean", "prior_variance")}
-    if not problem.stale:
-        piece.kkt = problem.optimality()
-    piece.fit = fit_of(problem, evaluation)
-    if scores:
-        piece.estimates["strength_scores"] = [list(rung) for rung in scores.items()]
+    def add_posterior(self, problem: Problem) -> None:
+        record, images = self.record, self.images
+        if problem.penalty and problem.penalty.weights is not None:
+            record.gamma = images.gamma(problem.penalty.weights)
+        problem.release()
+        extra = self._doubt(problem)
+        if problem.variance is None:
+            return
+        record.settings["strength"] = problem.strength
+        variance = images.cropped(problem.variance)
+        if problem.strength == 1:
+            record.std = images.std(images.cropped(problem.variance))
+        else:
+            mean, fine = images.cropped(problem.image()), self.settings.oversample
+            record.std = images.std(calibrated_variance(problem, mean, variance, extra, fine))
+        record.variance = images.variance(variance)
 
-
-def _add_posterior(problem: Problem, piece: Record, images: Images, settings: Settings) -> None:
-    if problem.penalty and problem.penalty.weights is not None:
-        piece.gamma = images.gamma(problem.penalty.weights)
-    if problem.variance is None:
-        return
-    piece.settings["strength"] = problem.strength
-    variance = images.cropped(problem.variance)
-    if problem.strength != 1:
-        mean = images.cropped(problem.mean)
-        variance = calibrated_variance(problem.backend, mean, variance, settings.oversample)
-    piece.std = images.std(variance)
+    def _doubt(self, problem: Problem) -> Array:
+        """The squared error that the posterior cannot see, on the user's grid; or None."""
+        record, backend, inspect = self.record, self._backend, self._oversight.on_residuals
+        if not (problem.lines and (self.settings.learns or inspect)):
+            return None
+        extra, share = unmeasured(problem, record.geometry, self.plan)
+        if self.settings.learns:
+            record.estimates["unmeasured"] = round(share, 3)
+        if problem.ledger.left() < FINISHING_PASSES and not inspect:
+            return None if extra is None else self.images.cropped(extra)
+        residuals = ResidualImage(problem, record.geometry, self.plan)
+        if inspect:
+            inspect(residuals, self.images, extra)
+        noise = residuals.noise(problem.new_volume())
+        if self.settings.term("features"):
+            record.estimates["detection_limits"] = detection_limits(
+                problem, residuals, noise, self.plan
+            )
+        lost = smoothed_away(problem, residuals, noise, self.plan)
+        backend.combine(lost, lost, 1.0, extra)
+        return self.images.cropped(lost)
 
 
 def _sbl_solver(problem: Problem, geometry: Geometry, plan: Plan, settings: Settings) -> SblSolver:

@@ -5,19 +5,30 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from .._backends.base import Backend
+from .._errors import InputError
 from .._geometry.base import Geometry, optics_of
-from .._geometry.coverage import views_per_voxel
 from .._geometry.grid import Grid
 from .._geometry.pairing import check_pairing
 from .._model.ledger import Ledger
 from .._model.priors import SparsePrior
+from .._model.problem import Problem
+from .._operators.fbp import check_circular
 from .._operators.sources import Source
-from .._solvers.fast import FastSolver
-from .._solvers.strength import choose_strength
+from .._solvers.learning import learn
+from .drafts import CoarseDraft, coarse_draft
+from .hardening import choose_hardening
 from .plan import SAMPLE_ROWS, Plan, make_plan
-from .problems import build_problem
-from .settings import Settings
+from .problems import build_problem, build_solver
+from .settings import AMOUNTS, Settings
+from .slabs import can_be_cut, sample_of
+
+TALL_CONE = 4 * SAMPLE_ROWS  # slices; a cone with more learns its settings on a sample
+SEARCH_SHARE = 0.25  # of `max_passes`, for each of the survey's searches
+FEWEST_LEARNING_PASSES = 8  # on the sample; with fewer, each setting keeps its first value
+QUIETEST_READ = 0.1  # counts; less read noise than this changes no ray's weight
 
 
 @dataclass(frozen=True)
@@ -25,9 +36,10 @@ class Survey:
     """What was decided.
 
     Attributes:
-        settings: with the strength filled in, unless the one piece is to find it.
+        settings: with what was learned filled in. The rest is for the one piece to find.
         estimates: those of the scan's preparation, and of the survey's own search.
         passes: the work that the survey took.
+        draft: a coarse volume, for a cone beam that will be cut into slabs.
     """
 
     geometry: Geometry
@@ -35,14 +47,26 @@ class Survey:
     settings: Settings
     estimates: dict[str, Any]
     passes: float = 0.0
+    draft: CoarseDraft | None = None
 
     @property
     def divisible(self) -> bool:
         """Whether slabs of any size would agree."""
-        own_matrix = isinstance(self.settings.prior, SparsePrior)
-        return (
-            optics_of(self.geometry).planar and self.settings.strength != "auto" and not own_matrix
-        )
+        drafted = self.draft is not None or not needs_draft(self.geometry, self.settings)
+        return divisible(self.geometry, self.settings) and drafted and not self.settings.unknown
+
+
+def divisible(geometry: Geometry, settings: Settings) -> bool:
+    return can_be_cut(optics_of(geometry)) and not isinstance(settings.prior, SparsePrior)
+
+
+def is_tall(geometry: Geometry, plan: Plan) -> bool:
+    """Whether its settings are learned on a sample even when it is solved whole."""
+    return plan.sample is not None or (not optics_of(geometry).planar and plan.slices > TALL_CONE)
+
+
+def needs_draft(geometry: Geometry, settings: Settings) -> bool:
+    return not optics_of(geometry).planar and settings.method != "fbp"
 
 
 def survey(
@@ -54,30 +78,95 @@ def survey(
 ) -> Survey:
     """`will_be_cut` says whether a plan is to be solved in slabs, and raises if it cannot fit.
 
-    A tall stack's strength is chosen on a few of its rows, so that it is the same however the stack
-    is cut. Any other scan is one piece, which finds its strength on the way to its solution.
+    A tall scan's settings are learned on a few of its rows, so that they are the same however it is
+    cut. Any other scan is one piece, which learns them on the way to its solution.
     """
     geometry = source.geometry
     check_pairing(geometry, grid)
+    if settings.method == "fbp":
+        check_circular(optics_of(geometry))
     plan = make_plan(backend, source, grid, settings)
-    found = Survey(geometry, plan, settings, dict(source.estimates))
-    sample, rows = plan.sample, geometry.rows or 1
-    if will_be_cut(plan) and sample is None:
-        first = max((rows - SAMPLE_ROWS) // 2, 0)
-        sample = slice(first, min(first + SAMPLE_ROWS, rows))
-    if settings.strength != "auto" or sample is None or isinstance(settings.prior, SparsePrior):
-        return found
+    cut = will_be_cut(plan)
+    estimates = {
+        **source.estimates,
+        **({"learned": sorted(settings.unknown)} if settings.unknown else {}),
+    }
+    found = Survey(geometry, plan, from_preparation(settings, source), estimates)
+    if found.settings.unknown:
+        sampled = (cut or is_tall(geometry, plan)) and divisible(geometry, settings)
+        found = _learn_on_sample(backend, source, found) if sampled else found
+    if "hardening" in found.settings.unknown:
+        found = _with_hardening(backend, source, plan, found, 1.0)
+    if cut and needs_draft(geometry, settings):
+        draft, passes = coarse_draft(backend, source, plan, found.settings)
+        found = replace(found, draft=draft, passes=found.passes + passes)
+    return found
 
-    sampled, ledger = sample.stop - sample.start, Ledger(settings.max_passes or math.inf)
-    problem = build_problem(backend, source.slab(sample), plan.for_slab(sampled), settings, ledger)
-    scores = choose_strength(FastSolver(problem, views_per_voxel(optics_of(geometry))))
+
+def learned_settings(problem: Problem, settings: Settings) -> Settings:
+    """`settings`, with each "auto" replaced by the problem's value."""
+    terms = problem.likelihood.terms
+    values = {name: getattr(terms, name) for name in AMOUNTS}
+    values |= {"edges": "smooth" if terms.smooth else "sharp", "strength": problem.strength}
+    return replace(settings, **{name: values[name] for name in settings.unknown})
+
+
+def from_preparation(settings: Settings, source: Source) -> Settings:
+    """With what the scan's preparation settles, and with `scatter` as (view, row, column)."""
+    estimates, changes = source.estimates, dict[str, Any]()
+    if settings.term("read_noise") == "auto":
+        noise = estimates.get("read_noise", 0.0)
+        changes["read_noise"] = noise if noise > QUIETEST_READ else 0.0
+    if settings.stripes is None and settings.learns and estimates.get("rings") is False:
+        changes["stripes"] = 0.0
+    if isinstance(settings.scatter, np.ndarray):
+        shape, full = settings.scatter.shape, source.geometry.shape
+        if len(shape) > len(full) or any(
+            a not in (1, b) for a, b in zip(shape[::-1], full[::-1], strict=False)
+        ):
+            raise InputError(
+                f"scatter has shape {shape}, which does not broadcast against the counts, {full}. "
+                "Give one number, one frame, or one frame for each view."
+            )
+        shape = (1,) * (len(full) - len(shape)) + shape
+        changes["scatter"] = settings.scatter.reshape(shape[0], -1, shape[-1])
+    return replace(settings, **changes) if changes else settings
+
+
+def _budget(found: Survey, share: float) -> float:
+    return SEARCH_SHARE * (found.settings.max_passes or math.inf) / share
+
+
+def _with_hardening(
+    backend: Backend, source: Source, plan: Plan, found: Survey, share: float
+) -> Survey:
+    """`source` and `plan` are for a `share` of the scan."""
+    curve, passes = choose_hardening(backend, source, plan, found.settings, _budget(found, share))
+    settings = replace(found.settings, hardening=curve)
+    return replace(found, settings=settings, passes=found.passes + share * passes)
+
+
+def _learn_on_sample(backend: Backend, source: Source, found: Survey) -> Survey:
+    slab, optics = sample_of(found.geometry, found.plan), optics_of(found.geometry)
+    sample = slab.source(source.slab(slab.rows), found.geometry, found.plan)
+    plan = found.plan.for_slab(len(slab.solved))
+    share = (slab.rows.stop - slab.rows.start) * len(slab.views) / (optics.rows * optics.views)
+    if "hardening" in found.settings.unknown:
+        found = _with_hardening(backend, sample, plan, found, share)
+    if not found.settings.unknown:
+        return found
+    ledger, settings = Ledger(_budget(found, share)), slab.settings(found.settings)
+    problem = build_problem(backend, sample, plan, settings, ledger)
+    if ledger.left() < FEWEST_LEARNING_PASSES:
+        return replace(found, settings=learned_settings(problem, found.settings))
+    findings = learn(build_solver(problem, sample.geometry, settings), settings.unknown)
     searched = {
-        "strength_scores": [list(rung) for rung in scores.items()],
-        "strength_rows": [sample.start, sample.stop],
+        "strength_scores": findings.scores,
+        "strength_rows": [slab.rows.start, slab.rows.stop],
     }
     return replace(
         found,
-        settings=replace(settings, strength=problem.strength),
+        settings=learned_settings(problem, found.settings),
         estimates={**found.estimates, **searched},
-        passes=ledger.passes * sampled / rows,
+        passes=found.passes + share * ledger.passes,
     )

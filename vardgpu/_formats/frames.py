@@ -25,6 +25,7 @@ class Frames(ABC):
         indices: which of the stored frames these are.
         flips: whether rows, and columns, are stored in reverse.
         read_overhead: bytes that a read needs beyond what it returns.
+        packed: the (frames, rows) that are decompressed together, or None if nothing is.
     """
 
     def __init__(self, name: str, shape: tuple[int, ...], dtype: Any) -> None:
@@ -42,6 +43,8 @@ class Frames(ABC):
         self.rows, self.columns = shape[1:]
         self.flips = (False, False)
         self.read_overhead = 0
+        self.packed: tuple[int, int] | None = None
+        self.copy: Callable[[Host, Host, Host], None] | None = None  # reads (indices, rows, out)
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -54,6 +57,9 @@ class Frames(ABC):
     def read(self, rows: Host) -> Host:
         """Float32; `rows` must increase."""
         out = np.empty((len(self), len(rows), self.columns), np.float32)
+        if self.copy:
+            self.copy(self.indices, rows, out)
+            return out
         target = out[:, :: -1 if self.flips[0] else 1, :: -1 if self.flips[1] else 1]
         self._read(self.rows - 1 - rows[::-1] if self.flips[0] else rows, target)
         return out
@@ -89,6 +95,8 @@ class DatasetFrames(Frames):
         super().__init__(name, shape, dataset.dtype)
         if dataset.chunks and dataset.id.get_create_plist().get_nfilters():
             self.read_overhead = 3 * int(np.prod(dataset.chunks)) * dataset.dtype.itemsize
+            sides = dict(zip(self._roles, dataset.chunks, strict=True))
+            self.packed = (sides.get("f", 1), sides.get("r", 1))
 
     def check(self) -> None:
         if "f" in self._roles:

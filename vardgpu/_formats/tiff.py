@@ -32,6 +32,7 @@ class TiffFrames(Frames):
             with tifffile.TiffFile(paths[0]) as file:
                 page = file.pages.first
                 pages, shape, dtype = len(file.pages), page.shape, page.dtype
+                plain = page.is_memmappable
         except (OSError, ValueError, IndexError) as error:
             raise InputError(f"{paths[0]} cannot be read as TIFF: {error}") from None
         if len(shape) != 2 or (pages > 1 and len(paths) > 1):
@@ -40,6 +41,7 @@ class TiffFrames(Frames):
             )
         super().__init__(str(paths[0]), (pages * len(paths), *shape), dtype)
         self.read_overhead = 2 * self.rows * self.columns * self.dtype.itemsize
+        self.packed = None if plain else (1, self.rows)
 
     def _read(self, rows: Host, out: Host) -> None:
         groups = (

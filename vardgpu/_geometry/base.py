@@ -161,6 +161,35 @@ def with_vectors(geometry: Geometry, vectors: Host, **changes: Any) -> VectorGeo
     return VectorGeometry(vectors[:, PLANAR_COLUMNS] if optics.planar else vectors, **arguments)
 
 
+def cropped_geometry(geometry: Geometry, rows: slice) -> Geometry:
+    """The scanner that has only these rows."""
+    optics, kept = geometry._optics, range(geometry.rows or 1)[rows]
+    if len(kept) == optics.rows:
+        return geometry
+    if optics.planar:
+        return replaced(geometry, rows=len(kept))
+    vectors = geometry.vectors.copy()
+    vectors[:, 3:6] += vectors[:, 9:] * (kept.start + kept.stop - optics.rows) / 2
+    return with_vectors(geometry, vectors, rows=len(kept))
+
+
+def binned_geometry(geometry: Geometry, across: int, up: int) -> Geometry:
+    """The scanner whose pixels are blocks of this one's, counted from row 0 and column 0."""
+    optics = geometry._optics
+    columns, rows = optics.columns // across, optics.rows // up
+    middle = np.array([[columns * across - 1], [rows * up - 1]]) / 2
+    source, _, u, v = optics.parts()
+    vectors = np.hstack([source, optics.lines(*middle)[0][:, 0], u * across, v * up])
+    return with_vectors(geometry, vectors, columns=columns, rows=geometry.rows and rows)
+
+
+def lowered(geometry: Geometry, height: float) -> Geometry:
+    """The scanner as a grid sees it whose middle lies at `height` on the axis."""
+    vectors = geometry.vectors.copy()
+    vectors[:, [5] if geometry._optics.parallel else [2, 5]] -= height
+    return with_vectors(geometry, vectors)
+
+
 def describe_geometry(geometry: Geometry) -> dict[str, Any]:
     """The class and its arguments, ready for JSON."""
     arguments = geometry._arguments()

@@ -48,10 +48,10 @@ def has_offset_axis(optics: Optics, ratio: float = OFFSET_AXIS) -> bool:
 def views_by_angle(optics: Optics) -> Host:
     """The views in order round the circle, or along a helix."""
     headings = np.round(optics.headings % (2 * np.pi), 9) % np.round(2 * np.pi, 9)
-    return np.lexsort((headings, np.round(_climb(optics), 6)))
+    return np.lexsort((headings, np.round(climb(optics), 6)))
 
 
-def _climb(optics: Optics) -> Host:
+def climb(optics: Optics) -> Host:
     """(view,): the source's height, in detector heights, along a helix; else zeros."""
     source, _, _, v = optics.parts()
     height = np.linalg.norm(v[0]) * optics.rows / magnification(optics)
@@ -62,7 +62,7 @@ def _climb(optics: Optics) -> Host:
 def views_per_voxel(optics: Optics) -> float:
     """About how many views see a voxel."""
     offset = has_offset_axis(optics, MOSTLY_SEEN_ONCE)
-    return optics.views / max(float(np.ptp(_climb(optics))), 1) / (2 if offset else 1)
+    return optics.views / max(float(np.ptp(climb(optics))), 1) / (2 if offset else 1)
 
 
 def magnification(optics: Optics) -> float:
@@ -80,6 +80,11 @@ def magnification(optics: Optics) -> float:
     if np.any(to_detector * to_axis <= 0):
         raise InputError("The detector never sees the grid: the source faces away from the axis.")
     return float(np.median(to_detector / to_axis))
+
+
+def pixel_on_axis(optics: Optics) -> float:
+    """The width of a detector column, as seen at the axis."""
+    return float(np.linalg.norm(optics.vectors[0, 6:9])) / magnification(optics)
 
 
 def default_grid(optics: Optics, *, stacked: bool) -> Grid:

@@ -111,7 +111,7 @@ def lattice_of(grid: Grid) -> Lattice:
     return Lattice((nz, ny, nx), (dz, dy, dx), grid.support == "cylinder")
 
 
-def grid_like(grid: Grid, shape: Sequence[int], lengths: Sequence[float]) -> Grid:
+def grid_like(grid: Grid, shape: Sequence[int], lengths: Sequence[float] | Host) -> Grid:
     """A grid of the same rank and support, from a (z, y, x) shape and sides."""
     rank = len(grid.shape)
-    return Grid(shape[-rank:], lengths[-rank:], support=grid.support)
+    return Grid(shape[-rank:], list(lengths[-rank:]), support=grid.support)

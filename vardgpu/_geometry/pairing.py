@@ -9,6 +9,9 @@ from .frames import cameras
 from .grid import Grid, lattice_of
 from .optics import Optics
 
+LEVEL = 1e-12  # a tilt below this is rounding
+STEEPEST_RISE = 0.68  # in voxels; along a diagonal that is still under one voxel for each layer
+
 
 def check_pairing(geometry: Geometry, grid: Grid) -> None:
     """Raises InputError unless the scanner can image the grid."""
@@ -78,3 +81,22 @@ def _sees(optics: Optics, grid: Grid) -> bool:
     if not optics.planar:
         seen &= (row.max(axis=1) >= -0.5) & (row.min(axis=1) <= optics.rows - 0.5)
     return bool(seen.any())
+
+
+def is_upright(optics: Optics, grid: Grid) -> bool:
+    """Whether this is a cone whose columns lie in vertical planes, and whose rays rise gently.
+
+    Then the faster projector of kernels/upright.h applies.
+    """
+    _, _, u, v = optics.parts()
+    if optics.parallel or optics.planar or (v[:, 2] <= 0).any():
+        return False
+    if max(np.abs(v[:, :2]).max() / v[:, 2].min(), np.abs(u[:, 2]).max() / np.abs(u).max()) > LEVEL:
+        return False
+    dz, dy, dx = lattice_of(grid).sides
+    columns = np.linspace(0, optics.columns - 1, 3).repeat(2)
+    direction = np.abs(optics.lines(columns, np.tile([0, optics.rows - 1], 3))[1]) / [dx, dy, dz]
+    rise = direction[..., 2] / np.hypot(direction[..., 0], direction[..., 1])
+    return bool(
+        rise.max() < STEEPEST_RISE and source_clearance(optics, grid).min() > 2 * max(dx, dy)
+    )

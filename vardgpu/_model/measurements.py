@@ -34,9 +34,12 @@ class Resident:
 
     def __init__(self, backend: Backend, shape: tuple[int, ...]) -> None:
         self._array = backend.empty(shape)
+        self._parts: dict[range, Array] = {}  # slicing a device array takes microseconds
 
     def get(self, views: range, *, read: bool = True) -> Array:
-        return self._array[views.start : views.stop]
+        if views not in self._parts:
+            self._parts[views] = self._array[views.start : views.stop]
+        return self._parts[views]
 
     def put(self, views: range) -> None:
         """Keeps what was written to the array that `get` gave."""
@@ -67,6 +70,9 @@ class Streamed:
         self._file.close()
 
 
+Store = Resident | Streamed
+
+
 @dataclass(frozen=True)
 class Totals:
     constant: float  # of the data term
@@ -89,7 +95,8 @@ class Measurements:
         self.order, self._starts = view_order(geometry)
         self.views = range(len(self.order))
         self.blocks = len(self._starts) - 1
-        self._view_shape = (geometry.columns, geometry.rows or 1)
+        self.view_shape = (geometry.columns, geometry.rows or 1)
+        self.pixels = math.prod(self.view_shape)
         self.counts, self.flat = self.new_store(), self.new_store()
         sums = backend.empty(2, np.float64)
         for views in self.batches():
@@ -102,14 +109,23 @@ class Measurements:
             self.flat.put(views)
         self.totals = Totals(*backend.download(sums).tolist())
 
-    def new_store(self) -> Resident | Streamed:
+    def new_store(self) -> Store:
         if self._spill is None:
-            return Resident(self.backend, (len(self.views), *self._view_shape))
-        return Streamed(self.backend, (self._batch, *self._view_shape), self._spill)
+            return Resident(self.backend, (len(self.views), *self.view_shape))
+        return Streamed(self.backend, (self._batch, *self.view_shape), self._spill)
+
+    def store_of(self, source: Source) -> Store:
+        """The counts of another source with the same rays."""
+        store, unused = self.new_store(), self.new_buffer()
+        for views in self.batches():
+            order = self.order[views.start : views.stop]
+            source.send(self.backend, order, store.get(views, read=False), unused[: len(views)])
+            store.put(views)
+        return store
 
     def new_buffer(self) -> Array:
         """Room for one batch of rays."""
-        return self.backend.empty((self._batch, *self._view_shape))
+        return self.backend.empty((self._batch, *self.view_shape))
 
     def batches(self) -> Iterator[range]:
         for start in self.views[:: self._batch]:

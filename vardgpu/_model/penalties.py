@@ -1,5 +1,6 @@
 """Priors on a device: the γ update, and the terms that the m and v updates need."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from .._backends.base import Backend
 from .._geometry.grid import Grid, lattice_of
 from .._types import Array
-from .priors import CompletePrior, Prior, SparsePrior, StencilPrior
+from .priors import CompletePrior, Prior, SparsePrior, StencilPrior, is_default
 
 
 class Penalty(ABC):
@@ -21,13 +22,22 @@ class Penalty(ABC):
     """
 
     weights: Array = None
+    keeps_weights = False  # a step may use the weights that an earlier mean gave
 
     def __init__(self, backend: Backend, grid: Grid) -> None:
-        self._backend = backend
+        self._backend, self._shape = backend, lattice_of(grid).stored_shape
         self._voxels = math.prod(grid.shape)
-        self.gradient, self.curvature, self.xi = (
-            backend.zeros(lattice_of(grid).stored_shape) for _ in range(3)
-        )
+
+    # Made when first used, since the default prior's step needs none of them.
+    gradient, curvature, xi = (
+        functools.cached_property(lambda self: self._backend.zeros(self._shape)) for _ in range(3)
+    )
+
+    def step(self, **arguments: Any) -> None:
+        """A step of the fast solver; the arguments are those of `take_step` in kernels/step.h."""
+        self.expand(arguments["ahead"])
+        terms = {"prior_gradient": self.gradient, "prior_curvature": self.curvature, "xi": self.xi}
+        self._backend.launch("fast_step", self._voxels, **arguments, **terms)
 
     @abstractmethod
     def reweigh(self, mean: Array, variance: Array, sums: Array = None) -> None:
@@ -74,6 +84,35 @@ class StencilPenalty(Penalty):
     def expand(self, mean: Array) -> None:
         arguments = {"mean": mean, "row_sum": self._row_sum, **self._shared, **self._terms()}
         self._backend.launch("stencil_terms", self._voxels, **arguments)
+
+
+class AxesPenalty(Penalty):
+    """VARD's default prior, with kernels of its own. kernels/axes.cu explains `sharing`."""
+
+    keeps_weights = True
+
+    def __init__(self, backend: Backend, grid: Grid) -> None:
+        super().__init__(backend, grid)
+        self.weights, self.sharing = backend.zeros(self._shape), 0.0
+
+    def _shared(self) -> dict[str, Any]:
+        _, nx, nz = self._shape
+        return {"weights": self.weights, "nx": nx, "nz": nz, "sharing": self.sharing}
+
+    def reweigh(self, mean: Array, variance: Array, sums: Array = None) -> None:
+        arguments = {"mean": mean, "variance": variance, **self._shared()}
+        if sums is None:
+            self._backend.launch("axes_weights", self._voxels, partial=None, **arguments)
+        else:
+            self._backend.total("axes_objective", self._voxels, sums, **arguments)
+
+    def expand(self, mean: Array) -> None:
+        terms = {"gradient": self.gradient, "xi": self.xi}
+        self._backend.launch("axes_expand", self._voxels, mean=mean, **terms, **self._shared())
+        self._backend.combine(self.curvature, self.xi, 2.0)
+
+    def step(self, **arguments: Any) -> None:
+        self._backend.launch("axes_step", self._voxels, **arguments, **self._shared())
 
 
 class EdgePenalty(Penalty):
@@ -163,6 +202,8 @@ class SparsePenalty(Penalty):
 
 def reweighted_penalty(backend: Backend, grid: Grid, prior: Prior, epsilon: float) -> Penalty:
     """The penalty of VARD (ε = 0) and of reweighted ℓ2."""
+    if is_default(prior) and not epsilon:
+        return AxesPenalty(backend, grid)
     if isinstance(prior, StencilPrior):
         return StencilPenalty(backend, grid, prior, epsilon)
     assert isinstance(prior, SparsePrior)

@@ -84,18 +84,21 @@ class StencilPrior(Prior):
         nz, ny, nx = lattice_of(grid).shape
         plane = Grid((ny, nx), support=grid.support).mask()
         free_z, free_y, free_x = self._free_axes(grid)
-        links = np.repeat(plane.astype(np.int32)[:, :, None], nz, axis=2)
+        # Slices differ only in which of their neighbours lie beyond the ends of z.
+        leaving = np.array([_leaves(nz, dz) for dz, _, _ in self._directions(grid)])
+        kinds, kind_of_slice = np.unique(leaving, axis=1, return_inverse=True)
+        links = np.repeat(plane.astype(np.int32)[:, :, None], kinds.shape[1], axis=2)
         for k, (dz, dy, dx) in enumerate(self._directions(grid)):
             reach = max(abs(dy), abs(dx))
             ahead = np.pad(plane, reach)[reach + dy :, reach + dx :][:ny, :nx, None]
-            level, past_y, past_x = ~_leaves(nz, dz), _leaves(ny, dy)[:, None], _leaves(nx, dx)
+            level, past_y, past_x = ~kinds[k], _leaves(ny, dy)[:, None], _leaves(nx, dx)
             through_cylinder = bool((dy and free_y) or (dx and free_x))
             free = np.where(past_y | past_x, past_y & free_y | past_x & free_x, through_cylinder)
             counted = (ahead | ~free[:, :, None]) & (level | (not free_z)) & plane[:, :, None]
             links[counted] |= 1 << (1 + 2 * k)
             if dz or dy or dx:
                 links[counted & ahead & level] |= 1 << (2 + 2 * k)
-        return links
+        return links.take(kind_of_slice.ravel(), axis=2)
 
     def _differences(self, grid: Grid) -> list[Any]:
         import scipy.sparse
@@ -221,6 +224,10 @@ def matrix_parts(prior: Any) -> list[Host]:
     if not isinstance(prior, SparsePrior):
         return []
     return [prior._matrix.indptr, prior._matrix.indices, prior._matrix.data, prior._groups]
+
+
+def is_default(prior: Any) -> bool:
+    return isinstance(prior, OvercompletePrior) and not (prior._offsets or prior._boundary)
 
 
 def couples_slices(prior: Any, grid: Grid) -> bool:

@@ -7,11 +7,16 @@ import numpy as np
 
 from .._backends.base import SUM_SLOTS
 from .._errors import InputError
+from .._operators.filters import smoothed
 from .._operators.views import ViewProjector
 from .._types import Array
 from .ledger import Ledger
-from .measurements import Measurements, Resident, Streamed
+from .likelihood import Likelihood, ScannerLikelihood
+from .measurements import Measurements, Store
 from .penalties import Penalty
+
+FIRMEST, GENTLEST = 1.7, 0.75  # factors on b̃
+FIRMNESS_POWER = 0.4  # of the scan's clarity, by which the first falls to the second
 
 
 @dataclass(frozen=True)
@@ -38,12 +43,15 @@ class Problem:
         strength, inflation: κ and s.
         mean, variance: (y, x, z), in units of the reference attenuation.
         gradient, information: Φᵀ(y − μ) and s b̃, at the last full pass.
+        clarity: a typical voxel's attenuation over its Poisson noise.
+        features: faint ones that the data shows, which the prior does not see; or None.
         views: those that are fitted.
     """
 
     def __init__(
         self,
         data: Measurements,
+        likelihood: Likelihood,
         projector: ViewProjector,
         penalty: Penalty | None,
         ledger: Ledger,
@@ -51,19 +59,41 @@ class Problem:
         variational: bool,
     ) -> None:
         self.data, self.projector, self.penalty, self.ledger = data, projector, penalty, ledger
-        self.backend = data.backend
-        self.strength = self.inflation = 1.0
+        self.backend, self.likelihood = data.backend, likelihood
+        self.lines: Store | None = None
+        self.weights: Store | None = None
+        self.features: Array = None
+        self.strength = self.inflation = self.clarity = 1.0
         self.views = data.views
         self.voxels = math.prod(projector.volume_shape)
         self.mean, self.gradient, self.information = (self.new_volume() for _ in range(3))
         self.variance = self.new_volume() if variational else None
         self.rays, self.square_rays = data.new_buffer(), data.new_buffer()
+        self._buffers: dict[int, tuple[Array, Array]] = {}
         self._sums = self.backend.upload(np.zeros(SUM_SLOTS))
         self.supported = projector.supported
         self.stale = False  # `gradient` and `information` belong to a state that was undone
 
+    @property
+    def trust(self) -> float:
+        return 1 / self.likelihood.terms.noise_scale
+
+    @property
+    def sureness(self) -> float:
+        """Multiplies b̃. With smooth edges, the noisier the scan the firmer the prior."""
+        if not self.likelihood.terms.smooth:
+            return self.trust
+        firmness = FIRMEST / max(self.clarity * math.sqrt(self.trust), 1.0) ** FIRMNESS_POWER
+        return self.trust * max(firmness, GENTLEST)
+
     def new_volume(self) -> Array:
         return self.backend.zeros(self.projector.volume_shape)
+
+    def buffers(self, views: int) -> tuple[Array, Array]:
+        """The two buffers of rays, cut to this many views."""
+        if views not in self._buffers:
+            self._buffers[views] = self.rays[:views], self.square_rays[:views]
+        return self._buffers[views]
 
     def spend(self, views: range, share: float = 1.0) -> None:
         self.ledger.spend(share * len(views) / len(self.data.views))
@@ -86,47 +116,48 @@ class Problem:
             **self.data.rays(views),
         )
 
-    def evaluate(
-        self, expected: Resident | Streamed | None = None, reference: Array = None
-    ) -> Evaluation:
-        """One pass. It updates γ, `gradient` and `information`, and stores μ in `expected`."""
-        backend, projector, sums = self.backend, self.projector, self._sums
-        for views in projector.batches(self.views):
-            rays = self.rays[: len(views)]
-            squares = None if self.variance is None else self.square_rays[: len(views)]
-            projector.forward(views, self.mean, rays, self.variance, squares)
-            backend.total(
-                "expect",
-                rays.size,
-                sums,
-                add=views.start > 0,
-                mean_rays=rays,
-                square_rays=squares,
-                expected=expected.get(views, read=False) if expected else None,
-                strength=self.strength,
-                inflation=self.inflation,
-                **self.data.rays(views),
-            )
-            if expected:
-                expected.put(views)
-            information = None if squares is None else self.information
-            projector.back(views, rays, self.gradient, squares, information, add=views.start > 0)
+    def keep_anchor(self) -> None:
+        """From now on, a full pass keeps each ray's projection and curvature."""
+        self.lines, self.weights = self.data.new_store(), self.data.new_store()
+
+    def project(self, views: range) -> None:
+        """Brings `lines` up to date for these views."""
+        assert self.lines
+        for some in self.projector.batches(views):
+            self.projector.forward(some, self.mean, self.lines.get(some, read=False))
+            self.lines.put(some)
+        self.spend(views, 0.5)
+
+    def evaluate(self, reference: Array = None, *, projected: bool = False) -> Evaluation:
+        """One pass, which updates γ and `gradient`; or half of one, if `lines` is `projected`."""
+        if isinstance(self.likelihood, ScannerLikelihood):
+            self._compare(self.likelihood, projected)
+        else:
+            self._expect()
+        return self.summary(reference)
+
+    def summary(self, reference: Array = None) -> Evaluation:
+        """The objective at the last full pass, under the present strength and noise scale."""
+        backend, sums, trust = self.backend, self._sums, self.trust
+        if self.likelihood.offsets:
+            self.likelihood.offsets.prior_sum(sums[10:])
         if self.penalty:
-            self.penalty.reweigh(self.mean, self.variance, sums[2:])
+            self.penalty.reweigh(self.mean, self.variance, sums[3:])
         if self.variance is not None:
-            backend.total("entropy", self.voxels, sums[4:], variance=self.variance)
+            backend.total("entropy", self.voxels, sums[5:], variance=self.variance)
         if reference is not None:
-            backend.total("distance", self.voxels, sums[5:], x=self.mean, y=reference)
-        misfit, chi_square, fit, spread, entropy, moved, size = backend.download(sums)[:7].tolist()
-        self.spend(self.views)
+            backend.total("distance", self.voxels, sums[6:], x=self.mean, y=reference)
+        found = backend.download(sums).tolist()
+        misfit, chi_square, pull, fit, spread, entropy, moved, size, _, blur, gains = found[:11]
         self.stale = False
         if not math.isfinite(misfit + fit + spread + entropy):
             raise InputError(
                 "The objective overflowed float32. Check the counts, the flat and "
                 "reference_attenuation, which should be near the object's attenuation."
             )
+        misfit = trust * (misfit + pull + gains / 2) + self.sureness * self.strength * blur
         return Evaluation(
-            misfit + self.data.totals.constant,
+            misfit + self.data.totals.constant * self.likelihood.projects_variance,
             self.strength * fit,
             self.strength * (spread + entropy),
             chi_square,
@@ -135,12 +166,82 @@ class Problem:
             abs(misfit) + self.strength * (fit + abs(spread) + abs(entropy)),
         )
 
-    def standardised_residuals(self, views: range) -> Array:
-        """(view, column, row): residuals of unit variance under the model. `views` is one batch."""
-        rays = self.rays[: len(views)]
-        self.projector.forward(views, self.mean, rays)
-        self.backend.launch("standardise", rays.size, rays=rays, **self.data.rays(views))
-        return rays
+    def _expect(self) -> None:
+        projector = self.projector
+        for views in projector.batches(self.views):
+            rays = self.rays[: len(views)]
+            lines = self.lines.get(views, read=False) if self.lines else rays
+            squares = None if self.variance is None else self.square_rays[: len(views)]
+            projector.forward(views, self.mean, lines, self.variance, squares)
+            self.backend.total(
+                "expect",
+                rays.size,
+                self._sums,
+                add=views.start > 0,
+                lines=lines,
+                mean_rays=rays,
+                square_rays=squares,
+                expected=self.weights.get(views, read=False) if self.weights else None,
+                strength=self.strength,
+                inflation=self.inflation,
+                **self.data.rays(views),
+            )
+            if self.lines and self.weights:
+                self.lines.put(views)
+                self.weights.put(views)
+            information = None if squares is None else self.information
+            projector.back(views, rays, self.gradient, squares, information, add=views.start > 0)
+        self.spend(self.views)
+
+    def _compare(self, likelihood: ScannerLikelihood, projected: bool) -> None:
+        assert self.lines
+        assert self.weights
+        if not projected:
+            self.project(self.views)
+        for views in self.projector.batches(self.views):
+            rays, weights = self.rays[: len(views)], self.weights.get(views, read=False)
+            likelihood.gradient(views, self.lines.get(views), weights, rays, self._sums)
+            self.weights.put(views)
+            self.projector.back(views, rays, self.gradient, add=views.start > 0)
+        self.spend(self.views, 0.5)
+        if self.variance is not None:
+            self.backend.total(
+                "dot", self.voxels, self._sums[9:], x=self.information, y=self.variance
+            )
+
+    def residuals(self, views: range) -> Array:
+        """(view, column, row), of unit variance for Poisson noise. `views` is one batch."""
+        lines = self.lines.get(views) if self.lines else self.square_rays[: len(views)]
+        if not self.lines:
+            self.projector.forward(views, self.mean, lines)
+        return self.likelihood.residuals(views, lines, self.rays[: len(views)])
+
+    def add_known(self, volume: Array, projector: ViewProjector) -> None:
+        """Puts a volume that is not solved for into the model of the counts."""
+        for views in self.data.batches():
+            rays = self.rays[: len(views)]
+            for some in projector.batches(views):
+                projector.forward(
+                    some, volume, rays[some.start - views.start : some.stop - views.start]
+                )
+            self.likelihood.add_known(views, rays)
+        self.spend(self.data.views, 0.5 * volume.size / self.voxels)
+
+    def release(self) -> None:
+        """Frees the volumes that only the solvers need."""
+        self.penalty = self.gradient = self.information = None
+
+    def image(self) -> Array:
+        """The mean with its features and its blur; not to be written to."""
+        backend, image, blur = self.backend, self.mean, self.likelihood.terms.blur
+        if self.features is not None:
+            image = backend.empty(self.mean.shape)
+            backend.combine(image, self.mean, 1.0, self.features)
+            backend.power(image, image, 1)
+        if blur:
+            buffers = (backend.empty(image.shape) for _ in range(2))
+            image = smoothed(backend, image, (blur, 0), *buffers)[0]
+        return image
 
     def optimality(self) -> dict[str, float]:
         """Root-mean-square KKT residuals at the last full pass; see kernels/updates.cu."""
@@ -157,7 +258,8 @@ class Problem:
             information=self.information,
             prior_gradient=penalty and penalty.gradient,
             xi=penalty and penalty.xi,
-            strength=self.strength,
+            strength=self.strength / self.trust,
+            trust=self.sureness,
         )
         found = np.sqrt(self.backend.download(self._sums)[:2] / self.supported).tolist()
         return dict(

@@ -1,19 +1,21 @@
 """Filtered back projection for circular scans: parallel and fan beams, and FDK for cone beams."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from .._backends.base import Backend
 from .._errors import InputError
-from .._geometry.base import optics_of
+from .._geometry.base import Geometry, optics_of
 from .._geometry.coverage import (
     WEDGE,
     axis_offsets,
     field_radii,
     has_offset_axis,
     is_full_turn,
-    magnification,
+    pixel_on_axis,
+    views_per_voxel,
 )
 from .._geometry.frames import cameras
 from .._geometry.grid import Grid, lattice_of
@@ -30,95 +32,139 @@ WINDOWS: dict[str, Callable[[Host], Host]] = {
     "hamming": lambda f: 0.54 + 0.46 * np.cos(2 * np.pi * f),
     "hann": lambda f: 0.5 + 0.5 * np.cos(2 * np.pi * f),
 }
+FINER_GRID = 1.25  # voxels wider than this many pixels cannot hold the detector's finest detail
+EMPTY_COLUMNS = 8  # that the filter's kernel needs beyond the data
+# A circular scan's source stays this near the plane, as a sine, and its lengths vary by this share.
+NEAR_PLANE, NEARLY_CONSTANT = 0.02, 0.01
+
+
+class FilteredBack:
+    """FBP as a linear map from line integrals to a (y, x, z) volume, a batch of views at a time.
+
+    On a path that is not circular it is only roughly an inverse, which is enough for residuals.
+
+    Args:
+        truncated: rows are continued past their ends.
+        order: of the views, as `add` counts them.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        geometry: Geometry,
+        grid: Grid,
+        window: str = "ramp",
+        *,
+        truncated: bool = False,
+        order: Host | slice = slice(None),
+    ) -> None:
+        self._backend, self._optics = backend, optics_of(geometry)
+        optics, lattice = self._optics, lattice_of(grid)
+        self.pixel = pixel_on_axis(optics)
+        self._tail = truncated * (optics.columns // 3)
+        beyond = 1.5 * (lattice.radius - field_radii(optics)[0]) / self.pixel
+        self._margin = int(np.clip(beyond, self._tail, 2 * optics.columns)) + EMPTY_COLUMNS
+        self._width = -(-(optics.columns + 2 * self._margin) // 16) * 16
+        # Detail that a much coarser grid cannot hold would come back as noise and streaks.
+        coarser = min(lattice.sides[1:]) / self.pixel
+        cutoff = 1 / coarser if coarser > FINER_GRID else 1
+        self._taps = backend.upload(_filter(optics, window, cutoff, self._width))
+        self._circular = is_circular(optics)
+        even = np.full((optics.views, optics.columns), np.pi / views_per_voxel(optics), np.float32)
+        self._by_view = backend.upload((_view_weights(optics) if self._circular else even)[order])
+        self._by_pixel = backend.upload(_slant(optics).T)
+        self._cameras = backend.upload(cameras(optics, grid)[order])
+        self.batch = views_per_batch(optics, math.prod(grid.shape), backend.batch_rays)
+        shape = (self.batch + 1, self._width, optics.rows)  # the CPU reads a little past the end
+        self._frames, self._filtered = backend.zeros(shape), backend.zeros(shape)
+
+    def add(self, views: range, rays: Array, volume: Array, *, variances: bool = False) -> None:
+        """`rays` is (view, column, row). `variances` are weighted twice, and not filtered."""
+        backend, optics = self._backend, self._optics
+        frame = {"width": self._width, "rows": optics.rows}
+        backend.launch(
+            "widen",
+            len(views) * self._width,
+            out=self._frames,
+            rays=rays,
+            by_view=self._by_view[views.start :],
+            by_pixel=self._by_pixel,
+            columns=optics.columns,
+            margin=self._margin,
+            tail=self._tail,
+            squared=variances,
+            **frame,
+        )
+        if not variances:
+            backend.launch(
+                "filter_rows",
+                len(views) * self._width * optics.rows,
+                out=self._filtered,
+                rays=self._frames,
+                taps=self._taps,
+                first=self._margin - self._tail,
+                stop=self._margin + optics.columns + self._tail,
+                **frame,
+            )
+        backend.launch(
+            "smear",
+            volume.size,
+            volume=volume,
+            rays=self._frames if variances else self._filtered,
+            cameras=self._cameras[views.start :],
+            **dict(zip(("ny", "nx", "nz"), volume.shape, strict=True)),
+            views=len(views),
+            margin=self._margin,
+            planar=optics.planar,
+            curved=optics.curved,
+            beyond_rows=self._circular,
+            **frame,
+        )
 
 
 def filtered_back_projection(
     backend: Backend, source: Source, grid: Grid, window: str, *, truncated: bool
 ) -> Array:
-    """A (y, x, z) volume, not yet masked. A `truncated` row is continued past its ends."""
+    """A (y, x, z) volume, not yet masked."""
     optics = optics_of(source.geometry)
-    _check_circular(optics)
-    columns, rows, views = optics.columns, optics.rows, optics.views
-    pixel = np.linalg.norm(optics.vectors[0, 6:9]) / magnification(optics)
-    margin = (
-        int(
-            np.clip(
-                1.5 * (lattice_of(grid).radius - field_radii(optics)[0]) / pixel, 0, 2 * columns
-            )
-        )
-        + 2
-    )
-    width = columns + 2 * margin
-    # Detail that a much coarser grid cannot hold would come back as noise and streaks.
-    coarser = min(lattice_of(grid).sides[1:]) / pixel
-    cutoff = 1 / coarser if coarser > 1.25 else 1
-    taps, tails = map(backend.upload, _filter(optics, window, cutoff, margin, truncated))
-    by_view, by_row = backend.upload(_view_weights(optics)), backend.upload(_slant(optics))
-    maps = backend.upload(cameras(optics, grid))
-
+    inverse = FilteredBack(backend, source.geometry, grid, window, truncated=truncated)
     volume = backend.zeros(lattice_of(grid).stored_shape)
-    batch = views_per_batch(optics, volume.size, backend.batch_rays)
-    counts, flat, lines = (backend.empty((batch, columns, rows)) for _ in range(3))
-    filtered = backend.empty((batch, rows, width))
-    ny, nx, nz = lattice_of(grid).stored_shape
-    frame = {"columns": columns, "rows": rows}
-    for start in range(0, views, batch):
-        count = min(batch, views - start)
-        rays = count * rows * columns
-        source.send(backend, start + np.arange(count), counts[:count], flat[:count])
-        backend.launch("line_integrals", rays, out=lines, counts=counts, flat=flat, **frame)
+    buffers = [backend.empty((inverse.batch, optics.columns, optics.rows)) for _ in range(4)]
+    for start in range(0, optics.views, inverse.batch):
+        views = range(start, min(start + inverse.batch, optics.views))
+        counts, flat, lines, weights = (buffer[: len(views)] for buffer in buffers)
+        source.send(backend, np.array(views), counts, flat)
+        rays = {"counts": counts, "flat": flat}
+        backend.launch("anchor_post_log", lines.size, lines=lines, weights=weights, **rays)
         backend.launch(
-            "weigh_rays", rays, rays=lines, by_view=by_view[start:], by_row=by_row, **frame
+            "fill_absent", lines.size, out=lines, columns=optics.columns, rows=optics.rows, **rays
         )
-        backend.launch(
-            "filter_rows",
-            count * rows * width,
-            out=filtered,
-            rays=lines,
-            taps=taps,
-            tails=tails,
-            columns=columns,
-            width=width,
-        )
-        backend.launch(
-            "smear",
-            volume.size,
-            volume=volume,
-            rays=filtered,
-            cameras=maps[start:],
-            ny=ny,
-            nx=nx,
-            nz=nz,
-            views=count,
-            width=width,
-            margin=margin,
-            rows=rows,
-            planar=optics.planar,
-            curved=optics.curved,
-        )
+        inverse.add(views, lines, volume)
     return volume
 
 
-def _check_circular(optics: Optics) -> None:
+def is_circular(optics: Optics) -> bool:
+    """Whether the scanner turns in one plane, which may lie above or below the grid's middle."""
     source, centre, u, _ = optics.parts()
-    ray = source if optics.parallel else centre - source
     sizes = [np.linalg.norm(u, axis=1)]
     if not optics.parallel:
-        sizes += [np.linalg.norm(source, axis=1), np.linalg.norm(ray, axis=1)]
-    height = np.abs(source[:, 2]) / np.linalg.norm(source, axis=1)
-    if height.max() > 0.02 or any(np.ptp(size) > 0.01 * size.mean() for size in sizes):
+        sizes += [np.linalg.norm(source, axis=1), np.linalg.norm(centre - source, axis=1)]
+    level = np.ptp(source[:, 2]) <= 2 * NEAR_PLANE * np.linalg.norm(source, axis=1).min()
+    return bool(level and all(np.ptp(size) <= NEARLY_CONSTANT * size.mean() for size in sizes))
+
+
+def check_circular(optics: Optics) -> None:
+    source = optics.parts()[0]
+    rise = np.abs(source[:, 2]) / np.linalg.norm(source, axis=1)
+    if rise.max() > NEAR_PLANE or not is_circular(optics):
         raise InputError(
             "method='fbp' needs a circular scan, not a helix, laminography or a free path. "
             "Use method='vard' or 'mle'."
         )
 
 
-def _filter(
-    optics: Optics, window: str, cutoff: float, margin: int, truncated: bool
-) -> tuple[Host, Host]:
-    """The `taps` and `tails` of kernels/fbp.cu; `cutoff` is a share of the detector's band."""
-    columns = optics.columns
-    width = columns + 2 * margin
+def _filter(optics: Optics, window: str, cutoff: float, width: int) -> Host:
+    """The `taps` of kernels/fbp.cu; `cutoff` is a share of the detector's band."""
     lags = np.fft.fftfreq(4 * width, 1 / (4 * width)).round()
     ramp = np.where(lags % 2, -1 / (np.pi * np.maximum(np.abs(lags), 1)) ** 2, 0.25 * (lags == 0))
     frequencies = np.fft.rfftfreq(len(lags)) / cutoff
@@ -126,12 +172,7 @@ def _filter(
     if optics.curved:
         angles = lags * optics.arc()[2][0, 0]
         kernel *= np.where(np.abs(angles) < 3, np.sinc(angles.clip(-3, 3) / np.pi) ** -2.0, 0)
-    taps = kernel[np.arange(width + columns - 1) - (width - 1) + margin]
-    beyond = np.arange(1, columns // 3 + 1)
-    fade = truncated * np.cos(np.pi / 2 * beyond / (len(beyond) + 1))
-    place = np.arange(width)[:, None] - margin
-    tails = [kernel[place + beyond] @ fade, kernel[place - (columns - 1) - beyond] @ fade]
-    return taps.astype(np.float32), np.array(tails, np.float32)
+    return kernel[np.arange(-width, width + 1)].astype(np.float32)
 
 
 def _slant(optics: Optics) -> Host:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backends.arrays import device_of
 from .._backends.base import Backend
-from .._geometry.base import Geometry, replaced
+from .._geometry.base import Geometry, binned_geometry, cropped_geometry, selected
 from .._types import Array, Host
 
 
@@ -19,7 +19,7 @@ class Source(ABC):
 
     @abstractmethod
     def slab(self, rows: slice) -> "Source":
-        """Some rows of a stack, as a scan of their own."""
+        """Some rows of the detector, as a scan of their own."""
 
     @abstractmethod
     def read(self, views: Host) -> tuple[Array, Array]:
@@ -68,7 +68,7 @@ class ArraySource(Source):
 
     def slab(self, rows: slice) -> "ArraySource":
         counts, flat = (a[:, rows] if a.shape[1] > 1 else a for a in (self.counts, self.flat))
-        return ArraySource(counts, flat, replaced(self.geometry, rows=rows.stop - rows.start))
+        return ArraySource(counts, flat, cropped_geometry(self.geometry, rows))
 
     def read(self, views: Host) -> tuple[Array, Array]:
         counts, flat = (
@@ -76,3 +76,46 @@ class ArraySource(Source):
             for array in (self.counts, self.flat)
         )
         return counts, flat
+
+
+class Reframed(Source):
+    """Some views of another source, under a geometry that has just those."""
+
+    def __init__(self, source: Source, views: Host, geometry: Geometry) -> None:
+        self._source, self._views, self.geometry = source, views, geometry
+
+    def slab(self, rows: slice) -> Source:
+        return Reframed(self._source.slab(rows), self._views, cropped_geometry(self.geometry, rows))
+
+    def read(self, views: Host) -> tuple[Array, Array]:
+        return self._source.read(self._views[views])
+
+    def send(self, backend: Backend, views: Host, counts: Array, flat: Array) -> None:
+        self._source.send(backend, self._views[views], counts, flat)
+
+
+def binned(backend: Backend, source: Source, across: int, up: int, views: Host) -> ArraySource:
+    """Some views, with the line integrals of `across` columns and `up` rows averaged into one."""
+    geometry = source.geometry
+    columns, rows = geometry.columns, geometry.rows or 1
+    coarse = binned_geometry(selected(geometry, views), across, up)
+    counts, flat = (backend.empty((len(views), rows // up, columns // across)) for _ in range(2))
+    batch = min(max(backend.batch_rays // (columns * rows), 1), len(views))
+    buffers = [backend.empty((batch, columns, rows)) for _ in range(2)]
+    for start in range(0, len(views), batch):
+        some = views[start : start + batch]
+        frames = [buffer[: len(some)] for buffer in buffers]
+        source.send(backend, some, *frames)
+        backend.launch(
+            "bin_rays",
+            len(some) * (rows // up) * (columns // across),
+            binned_counts=counts[start:],
+            binned_flat=flat[start:],
+            counts=frames[0],
+            flat=frames[1],
+            columns=columns,
+            rows=rows,
+            across=across,
+            up=up,
+        )
+    return ArraySource(counts, flat, coarse)

@@ -85,6 +85,7 @@ class MeasuredScan(Prepared):
         if found.center is not None:
             self.geometry = self.selection.apply(replaced(self.scanner, center=found.center))
         known_size = self.raw.pixel_size or self.options.pixel_size is not None
+        pixels = self.selection.row_bin * self.selection.column_bin
         air = np.array(found.air)[np.array(found.air) > 0]
         self.estimates: dict[str, Any] = {
             "layout": self.raw.layout,
@@ -93,6 +94,7 @@ class MeasuredScan(Prepared):
             "flats": sum(len(frames) for _, frames in self.raw.flats) * found.use_references,
             "darks": sum(len(frames) for frames in self.raw.darks) * found.use_references,
             "gain": found.gain,
+            "read_noise": float(f"{(found.dark_variance * pixels) ** 0.5 / found.gain:.3g}"),
             "air": float(np.median(air)),
             "air_by_view": found.air,
             "center": getattr(self.scanner, "center", None)

@@ -13,7 +13,7 @@ from .._formats.frames import Frames
 from .._formats.hdf5 import Files
 from .._formats.options import LoadOptions
 from .._formats.scan_file import read_scan
-from .._geometry.base import replaced
+from .._geometry.base import cropped_geometry, replaced
 from .._operators.sources import ArraySource, Source
 from .._types import Host
 from .layout import Selection
@@ -43,9 +43,7 @@ class Prepared(Source):
 
     def counted_slab(self, rows: slice) -> tuple[ArraySource, list[Counter[str]]]:
         """Some rows in memory and, for each of them, the rays that were left out."""
-        block, geometry = self.block(rows), self.geometry
-        if geometry.rows is not None and block.counts.shape[1] != geometry.rows:
-            geometry = replaced(geometry, rows=block.counts.shape[1])
+        block, geometry = self.block(rows), cropped_geometry(self.geometry, rows)
         return ArraySource(block.counts, block.flat, geometry), block.left_out
 
     def slab(self, rows: slice) -> ArraySource:

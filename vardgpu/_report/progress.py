@@ -15,4 +15,4 @@ def progress_bar(
     with tqdm(
         total=total, unit=unit, desc=label, disable=wanted if wanted is None else not wanted
     ) as bar:
-        yield lambda done: bar.update(math.floor(done) - bar.n)
+        yield lambda done: bar.update(max(math.floor(done) - bar.n, 0))

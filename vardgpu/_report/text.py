@@ -5,16 +5,62 @@ from typing import Any
 from .._store.record import Record
 
 POOR_FIT = 2.0  # χ² a ray above which the residuals are more than noise
+MISSING_ANGLES = 0.08  # the share of directions, unmeasured at the axis, that is worth a warning
+SHOWN_DIAMETER = 3  # which of the detection limits is in the report: that for four voxels
+CAUSES = {
+    "centre": "The residuals show a wrong centre. Check `center`: `vardgpu preview` draws a sweep.",
+    "motion": "The residuals show that views are shifted against each other, by motion or jitter. "
+    "Align the views, or leave out those taken while the object moved.",
+    "stripes": "The residuals show stripes, which become rings. Leave `stripes` on auto, or take "
+    "new flats.",
+    "fringes": "The residuals show phase fringes at edges. Give `paganin`, the material's δ/β, or "
+    "move the detector closer.",
+    "hardening": "The residuals are smooth across the thick parts, as beam hardening or scatter "
+    "leaves them. Leave `hardening` on auto, give `scatter`, or filter the beam.",
+}
 
 
-def poor_fit_message(fit: dict[str, Any]) -> str | None:
-    if fit.get("chi_square", 0) <= POOR_FIT:
-        return None
-    return (
-        f"The model does not describe the data: residuals have {fit['chi_square']:.3g} times the "
-        "Poisson variance, so std is less sure. Check the centre, the gain and the flats, or try "
-        "oversample=2."
-    )
+def warnings_about(result: Record) -> list[str]:
+    """What is wrong with a result and was not corrected, each with what to do."""
+    fit, estimates = result.fit, result.estimates
+    found = [CAUSES[cause] for cause in fit.get("causes", ())]
+    if fit.get("chi_square", 0) > POOR_FIT * estimates.get("noise_scale", 1) and not found:
+        found = [
+            "The residuals show no pattern, so the gain is too low or the voxels are too coarse. "
+            "Leave `noise_scale` on auto, or try oversample=2."
+        ]
+    found = [f"The model does not describe the data. {text}" for text in found]
+    if (share := estimates.get("unmeasured", 0)) > MISSING_ANGLES:
+        found.append(
+            f"Angles are missing: no ray runs along {share:.0%} of the directions that an edge can "
+            "have. std is widened for this by a rule of thumb, so trust it to a factor of two. "
+            "Edges along those directions may be misplaced or lost, whatever std says."
+        )
+    return found
+
+
+def notes_about(result: Record) -> list[str]:
+    """What was learned about the scanner, and corrected."""
+    found = result.estimates
+    dropped = found.get("dropped_views", [])
+    notes = {
+        "noise_scale": "The noise has {:.3g} times the Poisson variance, which is allowed for.",
+        "read_noise": "Read noise of {:.3g} counts is allowed for.",
+        "stripes": "The pixels' gains differ by {:.2%}. Those rings are removed.",
+        "hardening": "Beam hardening is corrected (b = {:.3g}). Values are for the beam in air.",
+        "blur": "The finest detail is blurred by {:.2g} voxels, since it takes up misfit.",
+        "outliers": "{} rays are far from the fit, and are set aside.",
+        "features": "Faint features that the prior would flatten are kept.",
+    }
+    lines = [
+        text.format(found[k])
+        for k, text in notes.items()
+        if found.get(k, 0) not in (0, k == "noise_scale")
+    ]
+    if dropped:
+        listed = ", ".join(map(str, dropped[:8])) + ", …" * (len(dropped) > 8)
+        lines.append(f"{len(dropped)} views are shadowed or blank, and are set aside: {listed}.")
+    return lines
 
 
 def estimate_lines(estimates: dict[str, Any]) -> list[str]:
@@ -44,6 +90,8 @@ def result_lines(result: Record) -> list[str]:
     if "strength" in settings:
         chosen = " (from held-out views)" if estimates.get("strength_scores") else ""
         lines.append(f"Strength: {settings['strength']:g}{chosen}")
+    if "edges" in estimates:
+        lines.append(f"Edges: {estimates['edges']}")
     if "padding" in estimates:
         lines.append(f"Padding: {tuple(estimates['padding'])} voxels a side in (z, y, x)")
     if len(estimates.get("slabs", ())) > 1:
@@ -61,6 +109,9 @@ def result_lines(result: Record) -> list[str]:
         lines.append(
             f"Fit: residuals have {result.fit['chi_square']:.3g} times the Poisson variance"
         )
-    if message := poor_fit_message(result.fit):
-        lines.append(f"Warning: {message}")
-    return lines
+    if estimates.get("detection_limits"):
+        size, contrast = estimates["detection_limits"][SHOWN_DIAMETER]
+        unit = estimates.get("length_unit", "unit length")
+        lines.append(f"Detection limit: {contrast:.3g} per {unit}, for a feature {size:.3g} across")
+    lines += [f"Note: {note}" for note in notes_about(result)]
+    return lines + [f"Warning: {message}" for message in warnings_about(result)]

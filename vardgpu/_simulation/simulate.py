@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._backends import to_host
 from .._backends.arrays import as_real
 from .._errors import InputError, whole
 from .._geometry.base import Geometry, optics_of, with_vectors
@@ -26,12 +27,12 @@ def simulate(
     """A scan of an object, with Poisson noise.
 
     Args:
-        attenuation: a NumPy array shaped like `grid`, per unit of length.
+        attenuation: shaped like `grid`, per unit of length. The scan is made on the host.
         photons: the expected count of a ray through air; broadcasts against the projections.
         subrays: transmission is averaged over this many rays along each side of a pixel. With a
             finer grid than the reconstruction's, this keeps the data from flattering the solver.
     """
-    photons = as_real("photons", photons)
+    photons = to_host(as_real("photons", photons))
     if not (np.isfinite(photons).all() and (photons >= 0).all()):
         raise InputError("photons must be finite and not negative.")
     places = (np.arange(whole("subrays", subrays)) + 0.5) / subrays - 0.5
@@ -39,7 +40,7 @@ def simulate(
     transmission = np.zeros(geometry.shape)
     for shift in shifts:
         projector = Projector(_shifted(geometry, *shift), grid, device)
-        transmission += np.exp(-projector.forward(attenuation).astype(float)) / len(shifts)
+        transmission += np.exp(-to_host(projector.forward(attenuation)).astype(float)) / len(shifts)
     counts = np.random.default_rng(seed).poisson(photons * transmission)
     return Scan(counts.astype(np.float32), photons, geometry)
 

@@ -1,6 +1,6 @@
 """The fast solver: ordered subsets with momentum, variance-reduced against an anchor.
 
-An epoch takes STEPS steps, each on one subset of the views, and ends with a full pass. That pass
+An epoch takes its steps, each on one subset of the views, and ends with a full pass. That pass
 gives the objective and the exact gradient, which anchor the next epoch: a subset then only has to
 estimate how the gradient has changed, so its error vanishes as the image settles. An epoch that
 raised the objective is undone and repeated more carefully, so the recorded objective never rises.
@@ -8,18 +8,39 @@ raised the objective is undone and repeated more carefully, so the recorded obje
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
 from .._model.problem import Problem
 from .._types import Array
 
-STEPS = 64
-NOISE_TOLERANCE = 0.006  # an epoch's change in the mean, in standard deviations of the data alone
-TOLERANCE_RANGE = (3e-5, 4e-3)  # the same, relative to the mean
 MOST_EPOCHS = 100
 ROUNDING = 1e-7  # of the objective's terms
+HOPELESS_DAMPING = 1e3  # if steps this much shorter still raise the objective, it is at its floor
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How long an epoch is, and when the mean has settled.
+
+    Attributes:
+        steps: in an epoch.
+        reweighing: steps between updates of γ.
+        tolerance: an epoch's change in the mean, in standard deviations of the data alone.
+        bounds: on the same, relative to the mean.
+    """
+
+    steps: int
+    reweighing: int
+    tolerance: float
+    bounds: tuple[float, float]
+
+
+# The first reaches the minimum, for comparing methods. The second stops once the mean moves by a
+# fraction of its own standard deviation.
+THOROUGH = Schedule(64, 1, 0.006, (3e-5, 4e-3))
+BRISK = Schedule(32, 2, 0.06, (2e-4, 1.5e-2))
 
 
 @dataclass
@@ -30,48 +51,49 @@ class Pace:
     epochs: int = 0
 
 
-def subset_count(views: float, blocks: int) -> int:
+def subset_count(views: float, most: int) -> int:
     """A subset's own frequencies get a kick of 1 / (its views) once a cycle, and momentum resonates
     with it when subsets² exceeds about 4 × views."""
-    return min(1 << int(math.log2(max(math.sqrt(3 * views), 1))), blocks)
+    return min(1 << int(math.log2(max(math.sqrt(3 * views), 1))), most)
 
 
 class FastSolver:
     """`views_per_voxel` is how many views see a typical voxel; it limits the subsets."""
 
-    def __init__(self, problem: Problem, views_per_voxel: float) -> None:
-        self.problem, self._backend = problem, problem.backend
-        self.pace = Pace(subset_count(views_per_voxel, problem.data.blocks))
-        self.converged = False
-        self._ahead, self._change, self._anchor, self._subset_gradient, self._curvature = (
-            problem.new_volume() for _ in range(5)
+    def __init__(self, problem: Problem, views_per_voxel: float, schedule: Schedule) -> None:
+        self.problem, self._backend, self.schedule = problem, problem.backend, schedule
+        self.pace = Pace(subset_count(views_per_voxel, min(problem.data.blocks, schedule.steps)))
+        self.converged = self.anchored = False
+        self._ahead, self._anchor, self._subset_gradient, self._curvature = (
+            problem.new_volume() for _ in range(4)
         )
         self._anchor_variance = None if problem.variance is None else problem.new_volume()
-        self._expected = problem.data.new_store()
-        self._precision = self._set_up()
+        problem.keep_anchor()
+        self.set_up()
 
-    def _set_up(self) -> float:
-        """Finds the curvature Φᵀ(y ⊙ Φ1) and a first b̃; returns the mean of 2b̃."""
+    def set_up(self) -> None:
+        """Finds the curvature Φᵀ(w ⊙ Φ1) and a first b̃, from the weights w of the counts."""
         problem, backend, projector = self.problem, self._backend, self.problem.projector
-        inside = projector.fill(self._change, 1.0)
-        for views in projector.batches(problem.views):
-            rays, halves = problem.rays[: len(views)], problem.square_rays[: len(views)]
+        assert problem.weights
+        inside = projector.fill(self._subset_gradient, 1.0)
+        for views in projector.batches(problem.data.views):
+            rays, weights = problem.rays[: len(views)], problem.weights.get(views, read=False)
+            problem.likelihood.linearise(views, rays, weights)
+            problem.weights.put(views)
             projector.forward(views, inside, rays)
-            problem.weigh_post_log(views, rays, slope=1, data=0, half_weights=halves)
+            backend.multiply(rays, rays, weights)
             projector.back(
-                views, rays, self._curvature, halves, problem.information, add=views.start > 0
+                views, rays, self._curvature, weights, problem.information, add=views.start > 0
             )
         backend.combine(self._curvature, self._curvature, 1.0, inside, 1e-12)
-        precision = 2 * problem.dot(problem.information, inside) / problem.dot(inside, inside)
-        backend.combine(problem.information, problem.information, problem.inflation)
-        backend.combine(self._change)
-        problem.spend(problem.views)
-        return precision
+        self._precision = problem.dot(problem.information, inside) / problem.supported
+        backend.combine(problem.information, problem.information, problem.inflation / 2)
+        problem.spend(problem.data.views)
 
     @property
     def passes_per_epoch(self) -> int:
         """Not counting its full pass."""
-        return STEPS // self.pace.subsets
+        return self.schedule.steps // self.pace.subsets
 
     def state(self) -> tuple[dict[str, Array], dict[str, float]]:
         """What a checkpoint needs, just after a full pass."""
@@ -82,37 +104,55 @@ class FastSolver:
     def restore(self, numbers: dict[str, float]) -> None:
         self.pace = Pace(**numbers)  # type: ignore[arg-type]
 
-    def warm_up(self) -> None:
-        """Plain ordered subsets on the post-log model, which is linear and so safe from zero."""
-        problem = self.problem
-        if problem.variance is not None:
-            self._update_variance()
-        for _ in range(int(min(self.passes_per_epoch, problem.ledger.left() - 1))):
-            self._sweep(anchored=False)
+    def lend_volumes(self) -> list[Array]:
+        """Volumes that a caller may overwrite, if it then calls `drop_momentum` and `start`."""
+        assert self.problem.penalty
+        own = [self._ahead, self._anchor, self._subset_gradient, self._anchor_variance]
+        return [*own, self.problem.gradient, self.problem.penalty.weights]
 
-    def start(self) -> None:
-        """Anchors at the present state; needed whenever the views change."""
-        self.evaluation = self.problem.evaluate(self._expected)
+    def drop_momentum(self) -> None:
+        self._backend.combine(self._ahead, self.problem.mean)
+        self.pace.steps = 0
+
+    def warm_up(self, steps: int = THOROUGH.steps) -> None:
+        """Plain ordered subsets on the post-log model, which is linear and so safe from zero."""
+        problem, backend = self.problem, self._backend
+        assert problem.lines
+        assert problem.weights
+        for views in problem.projector.batches(problem.views):
+            anchor = (store.get(views, read=False) for store in (problem.lines, problem.weights))
+            problem.likelihood.linearise(views, *anchor)
+            problem.lines.put(views)
+            problem.weights.put(views)
+        backend.combine(problem.mean)
+        backend.combine(problem.gradient)
+        self.drop_momentum()
+        if problem.variance is not None:
+            precision = problem.projector.fill(problem.variance, 1e-6)
+            backend.combine(precision, precision, 1.0, problem.information, 2 * problem.sureness)
+            backend.power(problem.variance, precision, -1)
+        self.anchored = False
+        self.advance(steps)
+
+    def start(self, *, projected: bool = False) -> None:
+        """Anchors at the present state; needed whenever the views or the likelihood change."""
+        if offsets := self.problem.likelihood.offsets:
+            offsets.advance()
+        self.evaluation = self.problem.evaluate(projected=projected)
         self._hold()
 
-    def set_strength(self, strength: float) -> None:
-        """Changes κ without a pass: F₁ moves by b̃ · v for each unit of κ, to first order."""
-        problem, old = self.problem, self.evaluation
-        ratio = strength / problem.strength
-        moved = (strength - problem.strength) * problem.dot(problem.information, problem.variance)
-        self.evaluation = replace(
-            old,
-            data=old.data + moved,
-            prior_mean=ratio * old.prior_mean,
-            prior_variance=ratio * old.prior_variance,
-        )
-        problem.strength, self.converged = strength, False
+    def advance(self, steps: int | None = None) -> None:
+        """Steps with no full pass after them; by default an epoch's."""
+        sweeps = -(-(steps or self.schedule.steps) // self.pace.subsets)
+        for _ in range(int(min(sweeps, self.problem.ledger.left() - 1))):
+            self._sweep()
 
     def run(self, after_evaluation: Callable[[], None]) -> None:
         """Runs epochs until the mean settles or the passes run out."""
         ledger = self.problem.ledger
         self.converged = False
-        self.start()
+        if not self.anchored:
+            self.start()
         ledger.record(self.evaluation.objective)
         after_evaluation()
         while not self.converged and ledger.left() >= 2 and self.pace.epochs < MOST_EPOCHS:
@@ -122,19 +162,23 @@ class FastSolver:
 
     def epoch(self) -> bool:
         """Returns whether the epoch was kept."""
-        problem, before = self.problem, self.evaluation
-        for _ in range(int(min(self.passes_per_epoch, problem.ledger.left() - 1))):
-            self._sweep(anchored=True)
+        problem, before, offsets = self.problem, self.evaluation, self.problem.likelihood.offsets
+        self.advance()
         self.pace.epochs += 1
-        after = problem.evaluate(self._expected, self._anchor)
+        if offsets:
+            offsets.advance()
+        after = problem.evaluate(self._anchor)
         rise = after.objective - before.objective
         if rise <= 0:
             self.evaluation = after
             self.converged = after.change < self.tolerance()
             self._hold()
             return True
-        self._undo()
-        self.converged = rise < ROUNDING * after.scale or self.pace.damping > 1e3
+        if offsets:
+            offsets.advance(-1)
+        self.return_to_anchor()
+        self.slow_down()
+        self.converged = rise < ROUNDING * after.scale or self.pace.damping > HOPELESS_DAMPING
         problem.stale = True
         if problem.ledger.left() >= 1:
             self.start()
@@ -142,85 +186,88 @@ class FastSolver:
 
     def tolerance(self) -> float:
         """The relative change in one epoch below which the mean has settled."""
-        noise = 1 / math.sqrt(self._precision * self.evaluation.mean_square + 1e-30)
-        return float(np.clip(NOISE_TOLERANCE * noise, *TOLERANCE_RANGE))
+        precision = self._precision * self.problem.trust
+        noise = 1 / math.sqrt(precision * self.evaluation.mean_square + 1e-30)
+        return float(np.clip(self.schedule.tolerance * noise, *self.schedule.bounds))
 
-    def _hold(self) -> None:
-        self._backend.combine(self._anchor, self.problem.mean)
-        self._backend.combine(self._change, self._ahead, 1.0, self._anchor, -1.0)
-        if self._anchor_variance is not None:
-            self._backend.combine(self._anchor_variance, self.problem.variance)
-
-    def _undo(self) -> None:
-        self.move_to(self._anchor, self._anchor_variance)
+    def slow_down(self) -> None:
         if self.pace.subsets > 1:
             self.pace.subsets //= 2
         else:
             self.pace.damping *= 2
 
-    def move_to(self, mean: Array, variance: Array) -> None:
-        """Jumps to another state, and drops the momentum."""
+    def return_to_anchor(self) -> None:
         problem = self.problem
-        self._backend.combine(problem.mean, mean)
-        self._backend.combine(self._ahead, mean)
-        if variance is not None:
-            self._backend.combine(problem.variance, variance)
+        self._backend.combine(problem.mean, self._anchor)
+        if problem.variance is not None:
+            self._backend.combine(problem.variance, self._anchor_variance)
         if problem.penalty:
             problem.penalty.reweigh(problem.mean, problem.variance)
-        self.pace.steps = 0
+        if problem.likelihood.offsets:
+            problem.likelihood.offsets.hold()
+        self.drop_momentum()
 
-    def _sweep(self, anchored: bool) -> None:
+    def _hold(self) -> None:
+        problem, self.anchored = self.problem, True
+        self._backend.combine(self._anchor, problem.mean)
+        if self._anchor_variance is not None:
+            self._backend.combine(self._anchor_variance, problem.variance)
+        if problem.likelihood.offsets:
+            problem.likelihood.offsets.hold()
+
+    def _sweep(self) -> None:
         """One pass: a step on each subset."""
         problem, projector = self.problem, self.problem.projector
+        assert problem.lines
+        assert problem.weights
+        offsets = problem.likelihood.offsets
+        offsets = offsets if offsets and offsets.free and self.anchored else None
+        shared = {**problem.likelihood.mixing(), "linear": not self.anchored}
         for subset in problem.data.subsets(self.pace.subsets, problem.views):
             for views in projector.batches(subset):
-                rays = problem.rays[: len(views)]
-                projector.forward(views, self._change, rays)
-                if anchored:
-                    expected = self._expected.get(views)
-                    self._backend.launch("residual_change", rays.size, rays=rays, expected=expected)
-                else:
-                    problem.weigh_post_log(views, rays, slope=1, data=1)
-                projector.back(views, rays, self._subset_gradient, add=views.start > subset.start)
+                rays, changes = problem.buffers(len(views))
+                projector.forward(views, self._ahead, rays)
+                self._backend.launch(
+                    "residual_change",
+                    rays.size,
+                    rays=rays,
+                    lines=problem.lines.get(views),
+                    weights=problem.weights.get(views),
+                    out=changes,
+                    **shared,
+                )
+                later = views.start > subset.start
+                projector.back(views, changes, self._subset_gradient, add=later)
+                if offsets:
+                    offsets.collect_change(changes, later)
             self._step(len(problem.views) / len(subset))
+            if offsets:
+                offsets.step(len(problem.views) / len(subset))
         problem.spend(problem.views)
 
     def _step(self, subset_scale: float) -> None:
         problem, penalty, pace = self.problem, self.problem.penalty, self.pace
-        if penalty:
-            penalty.reweigh(self._ahead, problem.variance)
-            penalty.expand(self._ahead)
-        self._backend.launch(
-            "fast_step",
-            problem.voxels,
-            mean=problem.mean,
-            ahead=self._ahead,
-            change=self._change,
-            variance=problem.variance,
-            anchor=self._anchor,
-            anchor_gradient=problem.gradient,
-            subset_gradient=self._subset_gradient,
-            data_curvature=self._curvature,
-            information=problem.information,
-            prior_gradient=penalty and penalty.gradient,
-            prior_curvature=penalty and penalty.curvature,
-            xi=penalty and penalty.xi,
-            subset_scale=subset_scale,
-            damping=pace.damping,
+        arguments = {
+            "mean": problem.mean,
+            "ahead": self._ahead,
+            "subset_gradient": self._subset_gradient,
+            "variance": problem.variance,
+            "anchor_gradient": problem.gradient,
+            "data_curvature": self._curvature,
+            "information": problem.information,
+            "subset_scale": subset_scale,
+            "damping": pace.damping,
             # More subsets mean noisier steps, which bear less momentum.
-            momentum=min(pace.steps / (pace.steps + 3), 1 - 0.0125 * math.sqrt(pace.subsets)),
-            strength=problem.strength,
-        )
+            "momentum": min(pace.steps / (pace.steps + 3), 1 - 0.0125 * math.sqrt(pace.subsets)),
+            "strength": problem.strength / problem.trust,
+            "trust": problem.sureness,
+        }
+        if penalty is None:
+            terms = dict.fromkeys(("prior_gradient", "prior_curvature", "xi"))
+            self._backend.launch("fast_step", problem.voxels, **arguments, **terms)
+        else:
+            if pace.steps % self.schedule.reweighing == 0 or not penalty.keeps_weights:
+                penalty.reweigh(self._ahead, problem.variance)
+            penalty.step(**arguments)
+        self._ahead, self._subset_gradient = self._subset_gradient, self._ahead
         pace.steps += 1
-
-    def _update_variance(self) -> None:
-        problem = self.problem
-        assert problem.penalty
-        self._backend.launch(
-            "variance_step",
-            problem.voxels,
-            variance=problem.variance,
-            information=problem.information,
-            xi=problem.penalty.xi,
-            data_curvature=self._curvature,
-        )

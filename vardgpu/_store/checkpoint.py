@@ -13,7 +13,7 @@ from .._types import Host
 from .atomic import new_hdf5
 from .encoding import to_json
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 
 
 class FileCheckpoint:

@@ -9,7 +9,7 @@ from .._geometry.base import Geometry
 from .._geometry.grid import Grid
 from .._types import Array, Host
 
-IMAGES = ("mean", "std", "gamma")
+IMAGES = ("mean", "std", "gamma", "variance")
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -23,6 +23,8 @@ class Record:
     settings: dict[str, Any]
     std: Array = None
     gamma: Array = None
+    variance: Array = None
+    residuals: Host | None = None
     objective: Host = field(default_factory=lambda: np.zeros(0))
     objective_passes: Host = field(default_factory=lambda: np.zeros(0))
     passes: int = 1

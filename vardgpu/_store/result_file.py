@@ -20,7 +20,7 @@ from .encoding import to_json
 from .opening import open_file
 from .record import IMAGES, Record
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 has no variance and no residuals
 DIAGNOSTICS = ("passes", "converged", "device", "terms", "kkt", "fit")
 
 
@@ -50,11 +50,13 @@ def new_result_file(
         for name in IMAGES:
             if getattr(result, name) is not None:
                 dataset = file.create_dataset(name, shape, np.float32, chunks=(1, *shape[1:]))
-                dataset.attrs["units"] = f"1/{unit}" + "^2" * (name == "gamma")
+                dataset.attrs["units"] = f"1/{unit}" + "^2" * (name in ("gamma", "variance"))
         file["history/objective"], file["history/passes"] = (
             result.objective,
             result.objective_passes,
         )
+        if result.residuals is not None:
+            file["residuals"] = result.residuals
         for name in ("settings", "estimates", "geometry", "grid"):
             file[name] = to_json(getattr(result, name))
         file["diagnostics"] = to_json({name: getattr(result, name) for name in DIAGNOSTICS})
@@ -82,6 +84,7 @@ def open_result(path: PathLike) -> Iterator[tuple[Record, h5py.File]]:
         yield (
             Record(
                 **{name: file.get(name) for name in IMAGES},
+                residuals=file["residuals"][()] if "residuals" in file else None,
                 geometry=geometry_from(stored("geometry")),
                 grid=Grid(**stored("grid")),
                 settings=stored("settings"),

@@ -1,0 +1,183 @@
+"""The scanner's terms on simulated faults: rings, spots, blur, a wrong gain and beam hardening.
+
+Each fault is reconstructed with the defaults, with its term turned off, and by svMBIR's best.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.ndimage
+from common import arguments, binned, nrmse, table
+from peers import svmbir_reconstruction
+from quality import best_on_lattice
+
+import vardgpu as vg
+from vardgpu._types import Host
+
+KEV = np.array([20, 30, 40, 50, 60, 80, 100])
+# Mass attenuation in cm²/g at those energies (NIST's tables), times the density.
+PMMA = 1.19 * np.array([0.5714, 0.3032, 0.2350, 0.2074, 0.1924, 0.1751, 0.1641])
+ALUMINIUM = 2.70 * np.array([3.441, 1.128, 0.5685, 0.3681, 0.2778, 0.2018, 0.1704])
+
+
+class Bench:
+    """A parallel beam, and objects on a grid twice as fine."""
+
+    def __init__(self, side: int, views: int, seed: int = 3) -> None:
+        self.side, self.random = side, np.random.default_rng(seed)
+        self.geometry = vg.ParallelBeam(np.arange(views) * np.pi / views, columns=side)
+        self.fine = vg.Grid((2 * side, 2 * side), 0.5)
+        self.y, self.x = (axis / side for axis in self.fine.coordinates())
+        self.inserts = 5 / side * vg.phantom(self.fine, "inserts", seed=seed)
+
+    def lines(self, image: Host) -> Host:
+        return vg.Projector(self.geometry, self.fine, "cpu", detector_width=True).forward(image)
+
+    def counts(self, transmission: Host, photons: float) -> Host:
+        return self.random.poisson(photons * transmission).astype(np.float32)
+
+    def scan(self, counts: Host, photons: float) -> vg.Scan:
+        return vg.Scan(counts, photons, self.geometry)
+
+    def gains(self, width: float) -> Host:
+        """(column,), with errors of 1% that are `width` columns wide."""
+        errors = scipy.ndimage.gaussian_filter1d(self.random.normal(size=self.side), width / 2.355)
+        return 1 + 0.01 * (errors - errors.mean()) / errors.std()
+
+    def hardened(self, materials: list[tuple[Host, Host]], width: float) -> tuple[Host, Host]:
+        """The transmission of a 90 kV beam behind 1 mm of aluminium, and the attenuation that the
+        beam meets as it enters. The grid is `width` cm across."""
+        energies = np.arange(20, 90, 2.0)
+        curves = [
+            np.exp(np.interp(np.log(energies), np.log(KEV), np.log(mu)))
+            for mu in (ALUMINIUM, *(m for _, m in materials))
+        ]
+        spectrum = (90 - energies) / energies * np.exp(-0.1 * curves[0])
+        spectrum /= spectrum.sum()
+        shapes = [shape * width / self.side for shape, _ in materials]
+        lines = sum(
+            self.lines(shape)[..., None] * mu for shape, mu in zip(shapes, curves[1:], strict=True)
+        )
+        truth = sum(shape * (spectrum @ mu) for shape, mu in zip(shapes, curves[1:], strict=True))
+        return np.exp(-lines) @ spectrum, binned(truth, 2)
+
+
+def ring_size(image: Host, clean: Host) -> float:
+    """The root-mean-square of what two images differ by along half circles about the axis."""
+    y, x = vg.Grid(image.shape).coordinates()
+    rings = (2 * np.round(2 * np.hypot(x, y)) + (y > 0)).astype(int).ravel()
+    means = np.bincount(rings, (image - clean).ravel()) / np.maximum(np.bincount(rings), 1)
+    return float(np.sqrt(np.mean(means[rings] ** 2)))
+
+
+def rings(bench: Bench, device: str) -> str:
+    rows = []
+    for name, width, photons in (
+        ("narrow", 0.5, 1e4),
+        ("narrow", 0.5, 1e5),
+        ("8 columns wide", 8, 1e4),
+        ("8 columns wide", 8, 1e5),
+    ):
+        counts, gains = (
+            bench.counts(np.exp(-bench.lines(bench.inserts)), photons),
+            bench.gains(width),
+        )
+        sizes = []
+        for options in ({}, {"stripes": 0}, {"method": "fbp"}):
+            faulty, clean = (
+                vg.reconstruct(bench.scan(counts * g, photons), device=device, **options)
+                for g in (gains, 1)
+            )
+            sizes.append(ring_size(faulty.mean, clean.mean))
+        rows.append([f"{name}, η = {photons:.0e}", sizes[0] / sizes[1], sizes[0] / sizes[2]])
+    radius = np.hypot(bench.x, bench.y)
+    tube = (radius > 0.2) & (radius < 0.225)
+    image = 1 / bench.side * ((radius < 0.42) + 0.5 * tube)
+    counts = bench.counts(np.exp(-bench.lines(image)), 1e4) * bench.gains(0.5)
+    found, wall = vg.reconstruct(bench.scan(counts, 1e4), device=device).mean, binned(tube, 2) == 1
+    kept = (
+        (found[wall].mean() - found[binned(radius < 0.17, 2) == 1].mean()) * bench.side / 0.5
+        if wall.any()
+        else np.nan
+    )
+    text = table(["1% gain errors", "rings over those with stripes=0", "over FBP's"], rows)
+    return f"{text}\nA tube on the axis keeps {kept:.0%} of its contrast.\n"
+
+
+def faults(bench: Bench, device: str, reach: int) -> str:
+    truth, clean = binned(bench.inserts, 2), np.exp(-bench.lines(bench.inserts))
+    counts, blur = bench.counts(clean, 1e4), scipy.ndimage.gaussian_filter1d
+    spots, shadowed, half_dead = counts.copy(), counts.copy(), counts.copy()
+    spots[bench.random.random(counts.shape) < 0.003] *= 3
+    shadowed[5:8] *= 0.6
+    shadowed[20] = 0
+    half_dead[:, [bench.side // 3, 3 * bench.side // 5]] *= 0.5
+    cases: dict[str, tuple[Any, float, dict[str, Any]]] = {
+        "none": (counts, 1e4, {"edges": "sharp"}),
+        "scintillator's blur": (blur(counts, 0.7, mode="nearest"), 1e4, {"noise_scale": 1}),
+        "gain ten times too low": (10 * counts, 1e5, {"noise_scale": 1}),
+        "gain ten times too high": (counts / 10, 1e3, {"noise_scale": 1}),
+        "1% rings": (counts * bench.gains(0.5), 1e4, {"stripes": 0}),
+        "half-dead columns": (half_dead, 1e4, {"stripes": 0, "outliers": False}),
+        "bright spots": (spots, 1e4, {"outliers": False}),
+        "blank and shadowed views": (shadowed, 1e4, {"outliers": False}),
+    }
+    rows = []
+    for name, (measured, flat, off) in cases.items():
+        scan, grid = bench.scan(measured, flat), bench.geometry.default_grid()
+
+        def theirs(sharpness: int, snr: int, scan: vg.Scan = scan, grid: vg.Grid = grid) -> float:
+            return nrmse(
+                svmbir_reconstruction(scan, grid, sharpness=sharpness, snr_db=30 + 4 * snr), truth
+            )
+
+        ours = [
+            nrmse(vg.reconstruct(scan, device=device, **options).mean, truth)
+            for options in ({}, off)
+        ]
+        rows.append([name, *ours, best_on_lattice(theirs, (0, 0), reach)[0] if reach else ""])
+    return table(["fault", "defaults, %", "its term off, %", "svMBIR's best, %"], rows)
+
+
+def hardening(bench: Bench, device: str) -> str:
+    body = np.hypot(bench.x - 0.02, bench.y / 0.9) < 0.42
+    holes = (np.hypot(bench.x - 0.15, bench.y - 0.1) < 0.07) | (
+        np.hypot(bench.x + 0.2, bench.y + 0.05) < 0.05
+    )
+    cases = {
+        "PMMA, 6 cm": ([(1.0 * (body & ~holes), PMMA)], 7.0),
+        "aluminium, 2 cm": ([(1.0 * (body & ~holes), ALUMINIUM)], 2.4),
+        "aluminium rods in PMMA": ([(1.0 * (body & ~holes), PMMA), (1.0 * holes, ALUMINIUM)], 4.0),
+    }
+    rows = []
+    for name, case in cases.items():
+        transmission, truth = bench.hardened(*case)
+        scan = bench.scan(bench.counts(transmission, 1e5), 1e5)
+        results = [
+            vg.reconstruct(scan, device=device, **options) for options in ({}, {"hardening": 0})
+        ]
+        scaled = [r.mean * np.sum(r.mean * truth) / np.sum(r.mean**2) for r in results]
+        rows.append(
+            [
+                name,
+                results[0].estimates["hardening"],
+                *(nrmse(x, truth) for x in [r.mean for r in results] + scaled),
+            ]
+        )
+    return table(
+        ["object", "b", "defaults, %", "hardening=0, %", "both at their best scale", ""], rows
+    )
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    parser.add_argument("--reach", type=int, default=5, help="of the search for svMBIR's best")
+    options = parser.parse_args()
+    bench = Bench(32, 32) if options.quick else Bench(128, 192)
+    print(rings(bench, options.device), flush=True)
+    print(hardening(bench, options.device), flush=True)
+    print(faults(bench, options.device, 0 if options.quick else options.reach))
+
+
+if __name__ == "__main__":
+    main()

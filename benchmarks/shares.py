@@ -1,0 +1,142 @@
+"""Measured scans from a share of their views, beside svMBIR's best setting; and the disc's cupping.
+
+There is no truth, so each image is compared with FBP of the views that it was not given. Rings
+and cupping are in both shares, so the difference's radial profile is taken out, and each method is
+first brought to the reference's scale. VARDGPU_TEST_DATA names the folder of scans.
+"""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.ndimage
+from common import Cells, arguments, table
+from matplotlib.figure import Figure
+from measured import helsinki
+from peers import svmbir_reconstruction
+from quality import best_on_lattice
+
+import vardgpu as vg
+from vardgpu._geometry.base import selected
+from vardgpu._types import Host
+
+
+def binned_helsinki(data: Path) -> tuple[vg.Scan, vg.Grid]:
+    scan = helsinki(data, slice(720))[0]
+    old: Any = scan.geometry
+    distances = {"source_distance": old.source_distance, "detector_distance": old.detector_distance}
+    geometry = vg.FanBeam(old.angles, columns=280, pixel_size=0.4, **distances)
+    return vg.Scan(scan.counts.reshape(720, -1, 2).sum(axis=2), 2 * scan.flat, geometry), vg.Grid(
+        (256, 256), 0.29664
+    )
+
+
+def scans(data: Path) -> dict[str, tuple[vg.Scan, vg.Grid, int]]:
+    """Each with its grid, and the step between the views that are used."""
+    tooth = vg.load(data / "aps_tooth/tooth.h5", bin=2)
+    stack = vg.load(data / "dls_tiff_stack", rows="80")
+    return {
+        "tooth, binned by 2": (tooth, tooth.geometry.default_grid(), 4),
+        "dls_tiff_stack, row 80": (stack, stack.geometry.default_grid(), 3),
+        "Helsinki disc, binned by 2": (*binned_helsinki(data), 12),
+    }
+
+
+def part(scan: vg.Scan, views: Host) -> vg.Scan:
+    flat = np.broadcast_to(scan.flat, scan.geometry.shape)
+    return vg.Scan(scan.counts[views], flat[views], selected(scan.geometry, views))
+
+
+def score(image: Host, reference: Host) -> float:
+    """NRMSE in per cent, within 90% of the field's radius."""
+    image, reference = image.squeeze(), reference.squeeze()
+    radius = np.hypot(*vg.Grid(image.shape).coordinates())
+    inside = radius < 0.45 * len(image)
+    rings, image, reference = np.round(radius[inside]).astype(int), image[inside], reference[inside]
+    size = np.linalg.norm(reference)
+    image, reference = (
+        x - (np.bincount(rings, x) / np.maximum(np.bincount(rings), 1))[rings]
+        for x in (image * reference.sum() / image.sum(), reference)
+    )
+    return float(100 * np.linalg.norm(image - reference) / size)
+
+
+def cupping(image: Host, solid: Host) -> float:
+    """Per cent by which the solid is less dense near its middle than near its rim."""
+    depth = scipy.ndimage.distance_transform_edt(scipy.ndimage.binary_fill_holes(solid))
+    clear, depth = scipy.ndimage.binary_erosion(solid, iterations=6), depth / depth.max()
+    return float(
+        100 * (1 - image[clear & (depth > 0.7)].mean() / image[clear & (depth < 0.15)].mean())
+    )
+
+
+def missing_angles(data: Path, full: Host, degrees: int, device: str) -> list[Any]:
+    scan, grid, solid = helsinki(data, slice(0, 2 * degrees + 1))
+    result = vg.reconstruct(scan, grid, device=device)
+    held = np.abs(result.mean - full) <= 1.96 * result.std
+    return [
+        f"{degrees}°",
+        result.passes,
+        float(100 * held[solid].mean()),
+        float(100 * np.median(result.std[solid] / full[solid])),
+    ]
+
+
+def main() -> None:
+    options = arguments(__doc__).parse_args()
+    data, device = Path(os.environ["VARDGPU_TEST_DATA"]), options.device
+    kept, rows = Cells(options.output, "shares", options.quick), []
+    figure = Figure(figsize=(15, 15), layout="constrained")
+    for (name, (scan, grid, step)), row in zip(
+        scans(data).items(), figure.subplots(3, 3), strict=True
+    ):
+        used = np.arange(len(scan.counts)) % step == 0
+        few = part(scan, used)
+        reference = vg.reconstruct(part(scan, ~used), grid, method="fbp", device=device).mean
+
+        def theirs(sharpness: int, snr: int, few: vg.Scan = few, grid: vg.Grid = grid) -> Host:
+            return svmbir_reconstruction(few, grid, sharpness=sharpness, snr_db=30 + 4 * snr)
+
+        def search(run: Any = theirs, reference: Host = reference) -> dict[str, Any]:
+            error, setting = best_on_lattice(
+                lambda *at: score(run(*at), reference), (0, 0), 0 if options.quick else 5
+            )
+            return {"error": error, "image": run(*setting).squeeze().round(6).tolist()}
+
+        peer, result = kept.get(name, search), vg.reconstruct(few, grid, device=device)
+        rows.append(
+            [name, f"1/{step}", score(result.mean, reference), peer["error"], result.passes]
+        )
+        images = {
+            "FBP of the other views": reference,
+            "defaults": result.mean,
+            "svMBIR's best": np.array(peer["image"]),
+        }
+        for axes, (title, image) in zip(row, images.items(), strict=True):
+            axes.imshow(image.squeeze(), cmap="gray", vmin=0, vmax=1.1 * np.quantile(image, 0.999))
+            axes.set(title=title, xticks=[], yticks=[])
+    figure.savefig(kept.stem.with_suffix(".png"), dpi=70)
+    print(table(["scan", "views", "defaults, %", "svMBIR's best, %", "passes"], rows), flush=True)
+    if options.quick:
+        return
+    scan, grid, solid = helsinki(data, slice(720))
+    full, plain = (
+        vg.reconstruct(scan, grid, device=device, **extra) for extra in ({}, {"method": "fbp"})
+    )
+    row = [
+        "Helsinki disc",
+        cupping(full.mean, solid),
+        cupping(plain.mean, solid),
+        full.estimates["hardening"],
+        full.passes,
+    ]
+    print(table(["scan", "cupping, %", "by FBP", "b", "passes"], [row]))
+    rows = [missing_angles(data, full.mean, degrees, device) for degrees in (90, 60)]
+    print(
+        table(["Helsinki disc over", "passes", "solid within 1.96 std, %", "median std, %"], rows)
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,47 @@
+// FBP's back projection for a stack. All slices of a pillar land on one column, so vectors run
+// along the slices, and the places of LANES pillars are found at once.
+#pragma once
+#include "../fbp.cu"
+
+// It reads up to LANES - 1 floats past a column's rows. The last column of a frame is followed by
+// the next frame, and the last frame by a spare one.
+static void smear_pillars(const Smear& s, int y, int x) {
+    constexpr int CHUNK = 32;
+    alignas(32) int offset[CHUNK][LANES];
+    alignas(32) float lower[CHUNK][LANES], upper[CHUNK][LANES];
+    const Real xs = lesser(to_real(lane_numbers() + x), s.nx - 1.0f);
+    for (int first = 0; first < s.views; first += CHUNK) {
+        const int count = std::min(CHUNK, s.views - first);
+        for (int k = 0; k < count; ++k) {
+            const Smear::Landing spot = s.landing(first + k, splat((float)y), xs, Real{});
+            write((float*)offset[k], to_whole(spot.left) * s.rows);
+            write(lower[k], spot.weight * (1.0f - spot.share));
+            write(upper[k], spot.weight * spot.share);
+        }
+        for (int z = 0; z < s.nz; z += LANES) {
+            Real sums[LANES] = {};
+            for (int k = 0; k < count; ++k) {
+                const float* left = s.rays + (Index)(first + k) * s.rows * s.width + z;
+                const float* right = left + s.rows;
+#pragma GCC unroll 8
+                for (int j = 0; j < LANES; ++j)
+                    sums[j] += lower[k][j] * read<Real>(left + offset[k][j]) +
+                               upper[k][j] * read<Real>(right + offset[k][j]);
+            }
+            for (int j = 0; j < std::min(LANES, s.nx - x); ++j) {
+                float* voxels = s.volume + ((Index)y * s.nx + x + j) * s.nz + z;
+                if (z + LANES <= s.nz)
+                    write(voxels, read<Real>(voxels) + sums[j]);
+                else
+                    for (int k = 0; z + k < s.nz; ++k) voxels[k] += sums[j][k];
+            }
+        }
+    }
+}
+
+VARD_ENTRY smear(const Smear* kernel, Index count) {
+    if (!kernel->planar || kernel->nz == 1) return run_lanes<0>(*kernel, count);
+    const int runs = (kernel->nx + LANES - 1) / LANES;
+    run_items([s = *kernel, runs](Index i) { smear_pillars(s, i / runs, i % runs * LANES); },
+              (Index)kernel->ny * runs);
+}

@@ -1,0 +1,172 @@
+// The CPU's loops for upright cones. Vectors run along a column's rows going forward, and along a
+// pillar's voxels going back. Both directions gather, and no copy of the volume is made.
+#pragma once
+#include <vector>
+
+#include "../upright.cu"
+
+// Picks values whose indices rise from lane to lane; an index outside [0, count) gives zero.
+// `near` promises that they span less than 15, and that count is at least 16.
+struct Window {
+    Whole place, inside;
+    int first;
+    bool near;
+
+    VARD_METHOD Window(Whole index, int first_index, int count, bool near) : near(near && LANES == 8) {
+        inside = (index >= 0) & (index < count);
+        first = this->near ? std::clamp(first_index, 0, count - 16) : 0;
+        place = this->near ? index - first : index & inside;
+    }
+    VARD_METHOD Real operator()(const float* values) const {
+#ifdef __AVX2__
+        if (near) {
+            const __m256i at = (__m256i)place;
+            const Real low = _mm256_permutevar8x32_ps(read<Real>(values + first), at);
+            const Real high = _mm256_permutevar8x32_ps(read<Real>(values + first + 8), at);
+            return (Real)(inside & (Whole)_mm256_blendv_ps(low, high, (Real)(place << 28)));
+        }
+#endif
+        return (Real)(inside & (Whole)gather(values, place));
+    }
+};
+
+template <bool PAIR>
+static void forward_column(const Projection& p, Index line, Real* scratch) {
+    const Ray<1> path = ((const Ray<1>*)p.rays)[line];
+    const Column column = ((const Column*)p.upright)[line];
+    const int runs = (p.rows + LANES - 1) / LANES, nz = p.nz, extent = path.axis() ? p.ny : p.nx;
+    const Index row_stride = (Index)p.nx * nz, step = path.axis() ? nz : row_stride;
+    const Index step_across = path.axis() ? row_stride : nz;
+    Real *__restrict rise = scratch, *__restrict flatness = rise + runs;
+    Real *__restrict mean = flatness + runs, *__restrict squares = mean + runs;
+    for (int k = 0; k < runs; ++k) {
+        rise[k] = rise_of(column, to_real(lane_numbers() + k * LANES));
+        flatness[k] = flatness_of(rise[k]);
+        mean[k] = squares[k] = Real{};
+    }
+    const float source = column.source_height, lowest_face = 0.5f - source;
+    const Real side = to_real(lane_numbers() & 1);
+    for (int start = path.first(); start < path.stop(); start += LANES / 2) {
+        const Whole layers = (lane_numbers() >> 1) + start;
+        const Split parts = split(path.track[0], path.steepness[0], to_real(layers));
+        const Crossing<Real> ways = crossing_of(path, column, to_real(layers), parts.lower_share, side);
+        const Whole cells = to_whole(parts.cell + side);
+        const Whole met = (ways.share != 0.0f) & (cells >= 0) & (cells < extent) & (layers < path.stop());
+        const Real per_spans = reciprocal(ways.span), per_middles = reciprocal(ways.middle);
+        // Only the rows that pass within a voxel of the volume are visited.
+        auto run_at = [&](float z) {
+            const Real row = ((z - source) * per_middles - column.first_rise) * column.rows_per_rise;
+            return to_whole(lesser(greater(row * (1.0f / LANES), 0.0f), runs - 1.0f));
+        };
+        const Whole first_runs = run_at(-1.5f), last_runs = run_at(nz + 0.5f);
+        for (int j = 0; j < LANES; ++j) {
+            if (!met[j]) continue;
+            const Index pillar = layers[j] * step + cells[j] * step_across;
+            const float *means = p.mean + pillar, *variances = PAIR ? p.square + pillar : means;
+            const float share = ways.share[j], middle = ways.middle[j], per_span = per_spans[j];
+            const bool near = nz >= 16 && column.rise_step * middle < 1.8f;
+            for (int k = first_runs[j], last = last_runs[j]; k <= last; ++k) {
+                const Real z = round_down(source + rise[k] * middle);
+                const Real lower = share * share_under(z + lowest_face, rise[k], middle, flatness[k] * per_span);
+                const Real upper = share - lower;
+                const Whole index = to_whole(z);
+                const Window under(index, index[0], nz, near), over(index + 1, index[0], nz, near);
+                mean[k] += lower * under(means) + upper * over(means);
+                if (PAIR) squares[k] += square(lower) * under(variances) + square(upper) * over(variances);
+            }
+        }
+    }
+    for (int k = 0; k < runs; ++k) {
+        const Cursor at = cursor_at(line * p.rows + k * LANES, (line + 1) * p.rows);
+        const Real length = length_of(path, column, rise[k]);
+        at.store(p.mean_rays, mean[k] * length);
+        if (PAIR) at.store(p.square_rays, squares[k] * square(length));
+    }
+}
+
+// Adds one view to LANES pillars that start at (y, x), whose sums are `runs` vectors each.
+template <bool PAIR>
+static void back_view(const Projection& p, int view, int y, int x, int count, int runs, Real* sums) {
+    const Camera& camera = ((const Camera*)p.cameras)[view];
+    const Pixels first = shadow_columns(camera, y, x, p.columns);
+    const Pixels last = shadow_columns(camera, y, x + count - 1, p.columns);
+    const Real xs = to_real(lane_numbers() + x), ys = splat((float)y), lanes = to_real(lane_numbers());
+    const int rows = p.rows;
+    for (int pixel = std::min(first.first, last.first); pixel <= std::max(first.last, last.last); ++pixel) {
+        const Index line = (Index)view * p.columns + pixel;
+        const Ray<1>& path = ((const Ray<1>*)p.rays)[line];
+        const Column column = ((const Column*)p.upright)[line];
+        const Real layer = path.axis() ? xs : ys;
+        const Split parts = split(path.track[0], path.steepness[0], layer);
+        const Real side = (path.axis() ? ys : xs) - parts.cell;
+        const Crossing<Real> ways = crossing_of(path, column, layer, parts.lower_share, side);
+        const Whole met = (ways.share != 0.0f) & ((side == 0.0f) | (side == 1.0f)) & (lane_numbers() < count);
+        const float* rays = p.mean_rays + line * rows;
+        const float* square_rays = PAIR ? p.square_rays + line * rows : rays;
+        const float source = column.source_height, lowest_face = 0.5f - source;
+        for (unsigned todo = bits_of(met); todo; todo &= todo - 1) {
+            const int j = __builtin_ctz(todo);
+            const float share = ways.share[j], middle = ways.middle[j], span = ways.span[j];
+            const float per_span = 1.0f / span, per_near = 1.0f / (middle - 0.5f * span);
+            const float per_far = 1.0f / (middle + 0.5f * span);
+            // Only the voxels that lie within one of the detector's cone are visited.
+            const float low = source + column.first_rise * middle - 2.0f;
+            const float high = low + column.rise_step * rows * middle + 4.0f;
+            const int first_run = (int)std::clamp(low * (1.0f / LANES), 0.0f, (float)runs);
+            const int stop = (int)std::clamp(high * (1.0f / LANES) + 1.0f, 0.0f, (float)runs);
+            const float reach = greater(fabsf(greater(low, 0.0f) - source), fabsf(lesser(high, p.nz) - source)) + 1.0f;
+            const int across = rows_across(column, reach, per_near, per_far);
+            const bool near = rows >= 16 && 7 * per_near * column.rows_per_rise + across < 15.0f;
+            Real *__restrict mean = sums + 2 * j * runs, *__restrict squares = mean + runs;
+            for (int k = first_run; k < stop; ++k) {
+                const Real face = (lanes + (float)(k * LANES - 1)) + lowest_face;
+                Real row = first_row_of(column, face, per_near, per_far), own = mean[k], other = squares[k];
+                const int first_row = to_whole(row)[0];
+                for (int left = across; left > 0; --left, row += 1.0f) {
+                    const Real rise = rise_of(column, row), steepness = flatness_of(rise) * per_span;
+                    const Real weight = share * (share_under(face + 1.0f, rise, middle, steepness) -
+                                                 share_under(face, rise, middle, steepness));
+                    const Window pick_from(to_whole(row), first_row, rows, near);
+                    own += weight * pick_from(rays);
+                    if (PAIR) other += square(weight) * pick_from(square_rays);
+                }
+                mean[k] = own;
+                if (PAIR) squares[k] = other;
+            }
+        }
+    }
+}
+
+template <bool PAIR>
+static void back_pillars(const Projection& p, int y, int x, Real* sums) {
+    const int runs = (p.nz + LANES - 1) / LANES;
+    const int first = std::max(x, p.support[2 * y]), stop = std::min(x + LANES, p.support[2 * y + 1]);
+    std::fill(sums, sums + 2 * LANES * runs, Real{});
+    for (int view = 0; first < stop && view < p.views; ++view)
+        back_view<PAIR>(p, view, y, first, stop - first, runs, sums + 2 * (first - x) * runs);
+    for (int j = 0; j < std::min(LANES, p.nx - x); ++j)
+        for (int channel = 0; channel <= PAIR; ++channel)
+            for (int k = 0; k < runs; ++k) {
+                const Index pillar = ((Index)y * p.nx + x + j) * p.nz;
+                const Cursor at = cursor_at(pillar + k * LANES, pillar + p.nz);
+                float* volume = channel ? p.square : p.mean;
+                const Real sum = sums[(2 * j + channel) * runs + k];
+                at.store(volume, p.accumulate ? at.load(volume) + sum : sum);
+            }
+}
+
+template <bool PAIR>
+static void project_upright(const Projection& shared, bool back) {
+    const int groups = (shared.nx + LANES - 1) / LANES;
+    const Index items = back ? (Index)shared.ny * groups : (Index)shared.views * shared.columns;
+#pragma omp parallel
+    {
+        [[maybe_unused]] FlushDenormals flush;
+        const Projection p = shared;
+        std::vector<Real> scratch(2 * LANES * (std::max(p.rows, p.nz) / LANES + 1));
+#pragma omp for schedule(dynamic, 16)
+        for (Index i = 0; i < items; ++i)
+            back ? back_pillars<PAIR>(p, i / groups, i % groups * LANES, scratch.data())
+                 : forward_column<PAIR>(p, i, scratch.data());
+    }
+}

@@ -1,0 +1,62 @@
+// Weights for a cone whose detector stands upright, as on circular and helical orbits.
+//
+// All rays of a detector column then share one path in the plane, which a Ray<1> describes. Where
+// that path crosses a pillar of voxels, a ray's height is source + rise * depth, with a depth that
+// runs from 0 at the source to 1 at the detector. A ray rises by less than a voxel in a layer, so
+// in one pillar it meets at most two voxels.
+#pragma once
+#include "rays.h"
+
+// One detector column of one view. Heights are in voxel indices.
+struct alignas(16) Column {
+    float source_layer, depth_per_layer;  // along the path's marching axis
+    float source_height;
+    float lift;  // a ray's length is its path's, times sqrt(1 + (lift * rise)^2)
+    float first_rise, rise_step, rows_per_rise;
+    float spare;
+};
+
+// A path's way through one pillar: its share of a layer, and the depths of its middle and its span.
+template <class T>
+struct Crossing {
+    T share, middle, span;
+};
+
+// Through the lower (side 0) or the upper (side 1) of the two cells that the path meets in a layer.
+VARD_FN Crossing<Real> crossing_of(const Ray<1>& path, const Column& column, Real layer,
+                                   Real lower_share, Real side) {
+    const Real share = pick(side > 0.5f, 1.0f - lower_share, lower_share);
+    // A path along a face is beside both cells all the way through the layer.
+    const Real extent = path.steepness[0] > 1e8f ? splat(1.0f) : share;
+    const Real shift = (rises(path.track[0]) ? side - 0.5f : 0.5f - side) * (1.0f - extent);
+    return {share, ((layer - column.source_layer) + shift) * column.depth_per_layer,
+            greater(extent, 1e-6f) * fabsf(column.depth_per_layer)};
+}
+
+// A level ray that runs along a face gives half to each side.
+VARD_FN Real flatness_of(Real rise) { return reciprocal(greater(magnitude(rise), 1e-9f)); }
+
+// The share of a crossing below a face that lies `face` above the source.
+// `steepness` is flatness_of(rise) / span.
+VARD_FN Real share_under(Real face, Real rise, float middle, Real steepness) {
+    return saturate((face - rise * middle) * steepness + 0.5f);
+}
+
+VARD_FN Real rise_of(const Column& column, Real row) {
+    return column.first_rise + column.rise_step * row;
+}
+
+VARD_FN Real length_of(const Ray<1>& path, const Column& column, Real rise) {
+    return path.length * root(1.0f + square(column.lift * rise));
+}
+
+// The rows that may meet a voxel whose lower face is `face` above the source start at this one.
+VARD_FN Real first_row_of(const Column& column, Real face, float per_near, float per_far) {
+    const Real rise = lesser(face * per_near, face * per_far);
+    return -round_down((column.first_rise - rise) * column.rows_per_rise + 0.002f);
+}
+
+// How many rows may meet a voxel that lies within `reach` of the source's height.
+VARD_FN int rows_across(const Column& column, float reach, float per_near, float per_far) {
+    return (int)((per_near + reach * (per_near - per_far)) * column.rows_per_rise + 1.004f);
+}

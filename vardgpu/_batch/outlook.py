@@ -1,0 +1,91 @@
+"""The plan for a scan in one line, and whether there is scratch space for it."""
+
+import math
+import shutil
+from pathlib import Path
+
+from .._backends.base import Backend
+from .._engine.cutting import Cut
+from .._engine.forecast import expected_seconds
+from .._engine.plan import Plan
+from .._engine.settings import Settings
+from .._engine.survey import is_tall, needs_draft
+from .._errors import InputError, size_text
+from .._prepare.prepared import Prepared
+from .._store.record import IMAGES
+from .budget import Budget
+
+
+def plan_line(
+    backend: Backend | None,
+    budget: Budget,
+    scan: Prepared,
+    plan: Plan,
+    settings: Settings,
+    workers: int,
+) -> str:
+    """With no `backend` to try, no time is given."""
+    cut = budget.cut(scan, plan, settings)
+    needs, slabs = budget.needs(scan, plan, settings, cut), math.ceil(plan.slices / cut.rows)
+    parts = [f"{slabs} slabs of {cut.rows} slices" if slabs > 1 else "one piece"]
+    if budget.backend.name == "cpu":
+        parts.append(f"{size_text(needs.device + needs.host)} of memory")
+    else:
+        parts.append(
+            f"{size_text(needs.device)} on {budget.backend.name}, {size_text(needs.host)} on host"
+        )
+    scratch = needs.staging + min(workers, slabs) * needs.streaming
+    parts.append(f"{size_text(scratch)} of scratch" if scratch else "no scratch")
+    parts.append(f"{size_text(_output_bytes(scan, plan, settings, cut))} beside the output")
+    if backend:
+        searched = slabs > 1 or is_tall(scan.geometry, plan)
+        seconds = expected_seconds(backend, scan.geometry, plan, settings, cut, searched)
+        parts.append(f"about {time_text(seconds / min(workers, slabs))}")
+    return f"Plan: {', '.join(parts)}"
+
+
+def time_text(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.1f} {unit}"
+    return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.1f} s"
+
+
+def check_disk(
+    budget: Budget,
+    scan: Prepared,
+    plan: Plan,
+    settings: Settings,
+    workers: int,
+    work: Path,
+    scratch: Path,
+) -> None:
+    """What an earlier run has already written there counts as free."""
+    cut = budget.cut(scan, plan, settings)
+    needs = budget.needs(scan, plan, settings, cut)
+    wanted = {scratch: needs.staging + workers * needs.streaming}
+    if work.stat().st_dev == scratch.stat().st_dev:
+        wanted[scratch] += _output_bytes(scan, plan, settings, cut)
+    else:
+        wanted[work] = _output_bytes(scan, plan, settings, cut)
+    for folder, needed in wanted.items():
+        own = {folder} if len(wanted) > 1 else {work, scratch}
+        free = shutil.disk_usage(folder).free + sum(
+            p.stat().st_size for f in own for p in f.iterdir()
+        )
+        if needed > free:
+            raise InputError(
+                f"This scan needs {size_text(needed)} of disk in {folder.parent}, and "
+                f"{size_text(free)} is free. Choose another `scratch` or output folder, or `bin`."
+            )
+
+
+def _output_bytes(scan: Prepared, plan: Plan, settings: Settings, cut: Cut) -> int:
+    """The slabs and the result that they are joined into, and a cone's draft."""
+    images = (
+        len(IMAGES)
+        if settings.method in ("vard", "sbl")
+        else 1 + (settings.method == "reweighted-l2")
+    )
+    drafted = cut.rows < plan.slices and needs_draft(scan.geometry, settings)
+    return 4 * (2 * images * math.prod(plan.grid.shape) + drafted * math.prod(plan.working.shape))

@@ -1,0 +1,113 @@
+"""How long a reconstruction will take, from a short trial on a small copy of its geometry."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from .._backends.base import Backend
+from .._geometry.base import Geometry, binned_geometry, optics_of, selected
+from .._geometry.coverage import views_per_voxel
+from .._geometry.grid import grid_like, lattice_of
+from .._model.ledger import Ledger
+from .._operators.fbp import filtered_back_projection
+from .._operators.sources import ArraySource
+from .._solvers.fast import BRISK, THOROUGH, subset_count
+from .._solvers.learning import WARM_STEPS
+from .cutting import Cut
+from .plan import Plan
+from .problems import build_problem, build_solver
+from .settings import Settings
+from .slabs import slab_of
+from .solve import DRAFT_STEPS
+from .survey import needs_draft
+
+TRIAL_SIDE, TRIAL_SLICES, TRIAL_VIEWS = 256, 32, 16
+# What a usual solve takes: epochs after the warm-up, more of them if it searches for its own
+# settings, and other work that is worth so many passes and so many steps.
+EPOCHS, SEARCH_EPOCHS, OTHER_PASSES, OTHER_STEPS = 2.7, 2.0, 3.0, 50
+THOROUGH_EPOCHS, SBL_PASSES = 5, 27_000
+PREPARING = 3e-8  # seconds for a ray
+
+
+def expected_work(geometry: Geometry, settings: Settings) -> tuple[float, float]:
+    """The passes and the steps of one piece."""
+    if settings.method == "fbp":
+        return 1.0, 0.0
+    if settings.solver != "fast":
+        passes = min(settings.max_passes or math.inf, SBL_PASSES)
+        return passes, passes
+    schedule, epochs = (BRISK, EPOCHS) if settings.learns else (THOROUGH, THOROUGH_EPOCHS)
+    epochs += SEARCH_EPOCHS * ("edges" in settings.unknown)
+    steps = WARM_STEPS + epochs * schedule.steps
+    passes = (
+        steps / subset_count(views_per_voxel(optics_of(geometry)), schedule.steps)
+        + epochs
+        + OTHER_PASSES
+    )
+    share = min((settings.max_passes or math.inf) / passes, 1)
+    return share * passes, share * steps + OTHER_STEPS
+
+
+def expected_seconds(
+    backend: Backend, geometry: Geometry, plan: Plan, settings: Settings, cut: Cut, searched: bool
+) -> float:
+    """For one worker. `searched` says that a sample learns the settings, and not each piece."""
+    for_pass, for_step = _trial(
+        backend, geometry, plan, settings, min(cut.rows + 2 * cut.overlap, plan.slices)
+    )
+    each = (
+        dataclasses.replace(settings, edges="smooth")
+        if searched and "edges" in settings.unknown
+        else settings
+    )
+    passes, steps = expected_work(geometry, each)
+    slabs = math.ceil(plan.slices / cut.rows)
+    if slabs > 1 and needs_draft(geometry, settings):
+        passes += DRAFT_STEPS / subset_count(views_per_voxel(optics_of(geometry)), DRAFT_STEPS) + 2
+        steps += DRAFT_STEPS
+    solved = 1 + 2 * cut.overlap * (slabs - 1) / plan.slices
+    return solved * (passes * for_pass + steps * for_step + PREPARING * math.prod(geometry.shape))
+
+
+def _trial(
+    backend: Backend, geometry: Geometry, plan: Plan, settings: Settings, slices: int
+) -> tuple[float, float]:
+    """Seconds for a pass and for a step over the whole volume."""
+    optics, lattice = optics_of(geometry), lattice_of(plan.working)
+    slices = min(slices, TRIAL_SLICES)
+    first = (plan.slices - slices) // 2
+    slab = slab_of(geometry, plan, range(first, first + slices), 0)
+    factor = max(min(math.ceil(max(lattice.shape[1:]) / TRIAL_SIDE), optics.columns), 1)
+    views = np.unique(np.linspace(0, len(slab.views) - 1, TRIAL_VIEWS).astype(int))
+    small = binned_geometry(selected(slab.geometry(geometry, plan), views), factor, 1)
+    shape = [slices * plan.factors[0], *(math.ceil(side / factor) for side in lattice.shape[1:])]
+    grid = grid_like(plan.grid, shape, np.multiply(lattice.sides, [1, factor, factor]))
+    trial = dataclasses.replace(plan, grid=grid, margins=(0, 0, 0), factors=(1, 1, 1))
+    source = ArraySource(np.full((1, 1, 1), 900.0), np.full((1, 1, 1), 1000.0), small)
+    volume = plan.slices / slices * factor**2
+    rays = volume * len(slab.views) / len(views)
+
+    def timed(run: Callable[[], object]) -> float:
+        times = []
+        for _ in range(3):
+            start = time.perf_counter()
+            run()
+            backend.synchronize()
+            times.append(time.perf_counter() - start)
+        return min(times)
+
+    if settings.method == "fbp":
+        return rays * timed(
+            lambda: filtered_back_projection(backend, source, grid, "ramp", truncated=False)
+        ), 0.0
+    usual = Settings(oversample=settings.oversample)
+    problem = build_problem(backend, source, trial, usual, Ledger(math.inf))
+    solver = build_solver(problem, small, usual)
+    solver.warm_up(1)
+    for_pass = timed(solver.start)
+    for_sweep = timed(lambda: solver.advance(1))
+    for_step = max(for_sweep - for_pass, 0.1 * for_pass) / (solver.pace.subsets - 1 or 1)
+    return rays * max(for_pass - for_step, for_pass / 2), volume * for_step

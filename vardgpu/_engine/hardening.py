@@ -1,0 +1,105 @@
+"""Chooses the curve of beam hardening by the likelihood.
+
+The image can take up nearly all of a wrong curve, so each candidate needs a solve of its own. Those
+are made on a coarse copy of the scan, since cupping is smooth.
+"""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from .._backends.base import Backend
+from .._geometry.base import optics_of
+from .._geometry.coverage import pixel_on_axis, views_by_angle, views_per_voxel
+from .._geometry.grid import grid_like, lattice_of
+from .._model.ledger import Ledger
+from .._model.sample import Sampler
+from .._operators.sources import Source, binned
+from .._solvers.review import Review
+from .plan import Plan
+from .problems import build_problem, build_solver
+from .settings import Settings
+
+COARSE_SIDE, COARSE_VIEWS, COARSE_SLICES = 56, 64, 4
+# Candidates for b times the longest measured line integral, which is about twice the cupping.
+LADDER = (0.0, 0.15, 0.35, 0.6, 0.9, 1.3, 1.8, 2.4)
+# A curve must gain this much log likelihood, and this share of the misfit.
+CONVINCING, LEAST_SHARE = 30.0, 0.015
+SLIGHTEST = 0.07  # a curve below this rung cannot be told from the coarse voxels' own error
+STRENGTH = 20.0  # a stiff prior leaves cupping in the residuals, where the likelihood sees it
+THINNEST = 0.1  # objects with no longer line integral than this cannot harden a beam measurably
+FEWEST_VIEWS, FEWEST_COLUMNS = 8, 16
+NARROWEST = 10  # coarse voxels across the object's shadow; a smaller one has no inside to cup
+STEPS = 48
+TYPICAL = 0.7  # line integral, over the longest
+FEWEST_PASSES, RUNG_PASSES = 60, 30  # on the coarse scan, to begin the search and to go on
+
+
+def choose_hardening(
+    backend: Backend, source: Source, plan: Plan, settings: Settings, budget: float
+) -> tuple[float, float]:
+    """b, and the passes over `source` that finding it took, which are at most `budget`."""
+    optics, lattice = optics_of(source.geometry), lattice_of(plan.working)
+    if plan.peak < THINNEST or optics.views < FEWEST_VIEWS or optics.columns < FEWEST_COLUMNS:
+        return 0.0, 0.0
+    coarser = max(round(max(lattice_of(plan.grid).shape[1:]) * plan.factors[1] / COARSE_SIDE), 1)
+    across = max(round(coarser * min(lattice.sides[1:]) / pixel_on_axis(optics)), 1)
+    up = max(optics.rows // COARSE_SLICES, 1)
+    views = views_by_angle(optics)[:: max(int(views_per_voxel(optics) // COARSE_VIEWS), 1)]
+    slices = optics.rows // up if optics.planar else math.ceil(lattice.shape[0] / up)
+    shape = [slices, *(math.ceil(side / coarser) for side in lattice.shape[1:])]
+    grid = grid_like(plan.grid, shape, np.multiply(lattice.sides, lattice.shape) / shape)
+    share = len(views) / optics.views / (coarser * across * up)
+
+    scatter = None if settings.scatter is None else float(np.mean(settings.scatter))
+    plain = Settings(strength=2.0, edges="smooth", stripes=0.0, hardening=0.0, scatter=scatter)
+    coarse = binned(backend, source, across, up, views)
+    ledger = Ledger(budget / share)
+    coarse_plan = dataclasses.replace(plan, grid=grid, margins=(0, 0, 0), factors=(1, 1, 1))
+    problem = build_problem(backend, coarse, coarse_plan, plain, ledger)
+    if ledger.left() < FEWEST_PASSES:
+        return 0.0, 0.0
+    solver = build_solver(problem, coarse.geometry, plain)
+    review = Review(problem, {"noise_scale"})
+    solver.warm_up(STEPS)
+    solver.start()
+    review()
+    assert problem.lines
+    lines = Sampler(problem, 1).take(problem.lines.get)
+    if np.mean(lines > lines.max() / 10) * max(shape) < NARROWEST:
+        return 0.0, ledger.passes * share
+
+    problem.strength = STRENGTH
+
+    @functools.cache
+    def misfit(rung: float) -> float:
+        problem.likelihood.terms.hardening = rung / plan.peak
+        # The curve stretches the line integrals. The prior must not prefer the fainter image.
+        stretch = math.expm1(rung * TYPICAL) / (rung * TYPICAL) if rung else 1.0
+        problem.projector.rescale(stretch)
+        solver.set_up()
+        solver.warm_up(STEPS)
+        solver.start()
+        return solver.evaluation.data
+
+    tried = 1
+    while tried < len(LADDER) - 1 and misfit(LADDER[tried]) < misfit(LADDER[tried - 1]):
+        tried += 1
+        if ledger.left() < RUNG_PASSES:
+            break
+    best = 0.0
+    if tried > 1:
+        rungs = LADDER[tried - 2 : tried + 1]
+        curve = np.polyfit(rungs, [misfit(rung) for rung in rungs], 2)
+        best = (
+            float(np.clip(-curve[1] / (2 * curve[0]), rungs[0], rungs[2]))
+            if curve[0] > 0
+            else rungs[2]
+        )
+        if best < SLIGHTEST or misfit(0.0) - np.polyval(curve, best) < max(
+            CONVINCING, LEAST_SHARE * misfit(0.0)
+        ):
+            best = 0.0
+    return float(f"{best / plan.peak:.3g}"), ledger.passes * share

@@ -1,0 +1,176 @@
+"""The likelihood of the counts: the paper's, and one with the terms of a real scanner."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .._types import Array
+from .measurements import Measurements, Store
+from .offsets import Offsets
+
+# With smooth edges, the finest detail of the residuals counts for less by this much.
+SOFTENING = 0.2
+MOST_SHARPENING = 0.04  # more would bring back the noise that voxels wider than a pixel average out
+# An outlier is this many standard deviations from the fit, and also this much attenuation.
+OUTLIER_DEVIATIONS, OUTLIER_MARGIN = 5.0, 0.05
+
+
+@dataclass
+class Terms:
+    """What a scanner adds to Poisson counts. The defaults add nothing.
+
+    Attributes:
+        noise_scale: the noise's variance over Poisson's.
+        read_noise: its standard deviation, in counts.
+        hardening: b, in the curve log(1 + b p) / b.
+        scatter: a background, as a share of the flat.
+        stripes: the standard deviation of the pixels' gains.
+        blur: in voxels, of the image that is returned.
+        smooth: voxels are averages of an object whose edges pass through them.
+        outliers: rays far from the fit are set aside.
+    """
+
+    noise_scale: float = 1.0
+    read_noise: float = 0.0
+    hardening: float = 0.0
+    scatter: float = 0.0
+    stripes: float = 0.0
+    blur: float = 0.0
+    smooth: bool = False
+    outliers: bool = False
+
+
+class Likelihood:
+    """Poisson counts of one energy. Rays are (view, column, row), for one batch of views.
+
+    Attributes:
+        projects_variance: μ includes the projected variance, and each full pass finds b̃ anew.
+    """
+
+    projects_variance = True
+    offsets: Offsets | None = None
+
+    def __init__(self, data: Measurements) -> None:
+        self._data, self._backend, self.terms = data, data.backend, Terms()
+        self._pixels = data.pixels
+
+    def mixing(self) -> dict[str, Any]:
+        """The arguments of `residual_change` that depend on the likelihood."""
+        return {"pixels": self._pixels, "reach": 1, "mixing": 0.0, "offsets": None}
+
+    def linearise(self, views: range, lines: Array, weights: Array) -> None:
+        """Writes the line integrals that the counts give, and their weights."""
+        rays = self._data.rays(views)
+        self._backend.launch("anchor_post_log", lines.size, lines=lines, weights=weights, **rays)
+
+    def residuals(self, views: range, lines: Array, out: Array) -> Array:
+        """Of unit variance for Poisson noise, and zero for a ray that is left out."""
+        self._backend.combine(out, lines)
+        self._backend.launch("standardise", out.size, rays=out, **self._data.rays(views))
+        return out
+
+    def add_known(self, views: range, lines: Array) -> None:
+        """Takes account of attenuation that is not solved for; `lines` is overwritten."""
+        flat = self._data.flat.get(views)
+        self._backend.launch("attenuate", flat.size, flat=flat, lines=lines)
+        self._data.flat.put(views)
+
+
+class ScannerLikelihood(Likelihood):
+    """kernels/scanner.cu gives the model.
+
+    Args:
+        voxel_width: in detector pixels, as seen from the axis.
+        scatter: each ray's, in place of the level in `terms`.
+    """
+
+    projects_variance = False
+
+    def __init__(
+        self, data: Measurements, terms: Terms, voxel_width: float, scatter: Store | None = None
+    ) -> None:
+        super().__init__(data)
+        self.terms, self._scatter = terms, scatter
+        self._known: Store | None = None
+        self._slopes, self._sums = data.new_buffer(), data.backend.empty(2, "float64")
+        stride = max(round(voxel_width), 1)
+        self._reach = stride * data.view_shape[1]
+        # A voxel's mean and its square shadow each blur by 1/12 of its width squared, and a pixel
+        # by 1/12 of its own. Projections of voxel means are too blunt by the difference.
+        self._bluntness = max((2 * voxel_width**2 - 1) / (24 * stride**2), 0.0)
+
+    def _mixing(self) -> tuple[float, float]:
+        """Sharpening and softening."""
+        return (
+            (min(self._bluntness, MOST_SHARPENING), SOFTENING) if self.terms.smooth else (0.0, 0.0)
+        )
+
+    def mixing(self) -> dict[str, Any]:
+        sharpening, softening = self._mixing()
+        return {
+            "pixels": self._pixels,
+            "reach": self._reach,
+            "mixing": softening - 2 * sharpening,
+            "offsets": self.offsets.moved if self.offsets and self.offsets.free else None,
+        }
+
+    def _arguments(self, views: range, **given: Any) -> dict[str, Any]:
+        terms, offsets = self.terms, self.offsets
+        return {
+            **self._data.rays(views),
+            "scatter": self._scatter.get(views) if self._scatter else None,
+            "known": self._known.get(views) if self._known else None,
+            "offsets": offsets.values if offsets and terms.stripes else None,
+            **dict.fromkeys(("weights", "residuals", "slopes", "dropped")),
+            "pixels": self._pixels,
+            "reach": self._reach,
+            "sharpening": self._mixing()[0],
+            "hardening": terms.hardening,
+            "scatter_level": terms.scatter,
+            "read_variance": terms.read_noise**2,
+            "outlier_deviance": 0.0,
+            "outlier_margin": OUTLIER_MARGIN,
+            **given,
+        }
+
+    def linearise(self, views: range, lines: Array, weights: Array) -> None:
+        arguments = self._arguments(views, lines=lines, weights=weights, partial=None)
+        self._backend.launch("linearise", lines.size, **arguments)
+
+    def residuals(self, views: range, lines: Array, out: Array, **given: Any) -> Array:
+        spare = {"weights": self._slopes, "slopes": self._slopes}
+        arguments = self._arguments(views, lines=lines, residuals=out, **{**spare, **given})
+        self._backend.total("compare", lines.size, self._sums, **arguments)
+        return out
+
+    def judge(self, views: range, lines: Array, out: Array, noise: float, dropped: Array) -> None:
+        """Sets outliers aside, takes other rays back, and writes 1 in `out` for each outlier."""
+        deviance = OUTLIER_DEVIATIONS**2 * noise
+        flat = self._data.flat.get(views)
+        self.residuals(views, lines, out, outlier_deviance=deviance, dropped=dropped, flat=flat)
+        self._data.flat.put(views)
+        self._backend.launch("set_aside", out.size, out=out, flat=flat)
+
+    def gradient(self, views: range, lines: Array, weights: Array, out: Array, sums: Array) -> None:
+        """Writes each ray's slope and curvature; adds to the first three `sums` after view 0."""
+        backend, add, slopes = self._backend, views.start > 0, self._slopes[: len(views)]
+        arguments = self._arguments(
+            views, lines=lines, weights=weights, residuals=out, slopes=slopes
+        )
+        backend.total("compare", out.size, sums, add=add, **arguments)
+        across = {"pixels": self._pixels, "reach": self._reach}
+        sharpening, softening = self._mixing()
+        pulling = {"residuals": out, "slopes": slopes, "softening": softening}
+        backend.total("pull", out.size, sums[2:], add=add, **pulling, **across)
+        if self.offsets:
+            self.offsets.collect(slopes, weights, add)
+        backend.launch("mix", out.size, out=out, x=slopes, share=-sharpening, **across)
+
+    def add_known(self, views: range, lines: Array) -> None:
+        if self._known is None:
+            self._known = self._data.new_store()
+            for some in self._data.batches():
+                self._backend.combine(self._known.get(some, read=False))
+                self._known.put(some)
+        known = self._known.get(views)
+        self._backend.combine(known, known, 1.0, lines)
+        self._known.put(views)

@@ -1,0 +1,45 @@
+"""A few rows of the residuals, brought to the host for statistics and pictures."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Array, Host
+from .problem import Problem
+
+MOST_VIEWS = 192
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Picks evenly spread rows, and views from the first blocks, which are evenly spread too."""
+
+    problem: Problem
+    rows: int
+
+    @property
+    def views(self) -> range:
+        return self.problem.views[:MOST_VIEWS]
+
+    def pick(self, rays: Array) -> Host:
+        """(view, row, column), from (view, column, row) on the device."""
+        backend, (views, columns, rows) = self.problem.backend, rays.shape
+        count = min(self.rows, rows)
+        step = rows // count
+        out = backend.empty((views, count, columns))
+        backend.gather(out, rays.reshape(-1)[step // 2 :], (columns * rows, step, rows))
+        return np.array(backend.download(out), float)
+
+    def take(self, rays_of: Callable[[range], Array]) -> Host:
+        """`rays_of` gives the rays of one batch of views."""
+        batches = self.problem.projector.batches(self.views)
+        return np.concatenate([self.pick(rays_of(views)) for views in batches])
+
+
+def middle_slice(problem: Problem, volume: Array) -> Host:
+    """(y, x), from (y, x, z) on the device."""
+    backend, (ny, nx, nz) = problem.backend, volume.shape
+    out = backend.empty((1, ny, nx))
+    backend.gather(out, volume.reshape(-1)[nz // 2 :], (0, nx * nz, nz))
+    return np.array(backend.download(out)[0], float)

@@ -1,0 +1,110 @@
+"""Learns the noise scale, the stripes and the outliers from the residuals of a fit."""
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+
+from .._model.likelihood import ScannerLikelihood
+from .._model.problem import Problem
+from .._model.sample import Sampler
+from .._types import Host
+from . import statistics
+
+SAMPLE_ROWS = 4
+# The image holds part of each stripe as a ring: much before the offsets are freed, and then less.
+UNFREED, FREED = 2.0, 1.15
+SHADOWED = 0.3  # a view with this share of its rays far from the fit is set aside whole
+MOST_SET_ASIDE = 0.2  # if more of the views disagree, the fault is the geometry's and not theirs
+MANY_OUTLIERS = 1e-3  # a share of the rays that will have left its mark on the image
+
+
+class Review:
+    """`wanted` names the terms that are to be learned; the others keep their values."""
+
+    def __init__(self, problem: Problem, wanted: Collection[str]) -> None:
+        assert isinstance(problem.likelihood, ScannerLikelihood)
+        self._problem, self._likelihood, self._wanted = problem, problem.likelihood, wanted
+        self._sampler = Sampler(problem, SAMPLE_ROWS)
+        self.set_aside = np.zeros(len(problem.data.views))  # rays, by view
+        self.dropped = np.zeros(len(problem.data.views), np.float32)
+
+    def __call__(self, *, judging: bool = True) -> tuple[bool, bool]:
+        """Just after a full pass. Returns whether the rays changed, and whether to start afresh."""
+        problem, terms = self._problem, self._likelihood.terms
+        before, noise = self.set_aside.copy(), terms.noise_scale
+        if terms.outliers and judging:
+            self.judge(problem.views)
+        moved = np.abs(self.set_aside - before).sum()
+        assert problem.lines
+        assert problem.weights
+        residuals, lines, weights = (
+            self._sampler.take(rays)
+            for rays in (problem.residuals, problem.lines.get, problem.weights.get)
+        )
+        weights[residuals == 0] = 0
+        if "noise_scale" in self._wanted:
+            terms.noise_scale = _rounded(statistics.noise_scale(residuals, lines, weights))
+        offsets = self._likelihood.offsets
+        if (
+            offsets
+            and "stripes" in self._wanted
+            and not moved > MANY_OUTLIERS * problem.data.totals.rays
+        ):
+            values, gradient, curvature = (
+                self._sampler.pick(a)[0]
+                for a in (offsets.values, offsets.gradient, offsets.curvature)
+            )
+            seen = values - gradient / np.maximum(curvature, 1e-9)
+            rest = statistics.typical_variance(residuals - residuals.mean(axis=0), weights)
+            spread = statistics.stripe_spread(
+                seen, curvature, lines, max(rest, min(terms.noise_scale, 1))
+            )
+            spread *= FREED if terms.stripes else UNFREED
+            terms.stripes = max(_rounded(spread), terms.stripes)
+        if offsets and terms.stripes:
+            offsets.set_prior(terms.stripes, terms.noise_scale)
+        afresh = moved > MANY_OUTLIERS * problem.data.totals.rays or terms.noise_scale < noise / 3
+        return bool(moved), bool(afresh)
+
+    def judge(self, views: range, lenience: float = 1.0) -> None:
+        """Sets aside the outliers among these views, whose `lines` must be up to date."""
+        problem = self._problem
+        assert problem.weights
+        residuals = self._sampler.take(problem.residuals)
+        weights = self._sampler.take(problem.weights.get) * (residuals != 0)
+        noise = statistics.typical_variance(residuals, weights)
+        noise = lenience * max(noise, min(self._likelihood.terms.noise_scale, 4 * noise), 1e-3)
+        part = slice(views.start, views.stop)
+        self.dropped[part] = 0
+        self.set_aside[part] = self._count(views, noise)
+        shadowed = self.set_aside[part] > SHADOWED * problem.data.totals.rays / len(self.dropped)
+        if shadowed.mean() > MOST_SET_ASIDE:
+            self.set_aside[part] = self._count(views, 1e30)
+        elif shadowed.any():
+            self.dropped[part] = shadowed
+            self.set_aside[part] = self._count(views, noise)
+
+    def _count(self, views: range, noise: float) -> Host:
+        problem, backend = self._problem, self._problem.backend
+        assert problem.lines
+        columns, rows = problem.data.view_shape
+        dropped, counts = backend.upload(self.dropped), backend.empty(len(views))
+        for some in problem.projector.batches(views):
+            marks, by_column = problem.buffers(len(some))
+            self._likelihood.judge(
+                some, problem.lines.get(some), marks, noise, dropped[some.start :]
+            )
+            for out, x, size, length in (
+                (by_column, marks, len(some) * columns, rows),
+                (counts[some.start - views.start :], by_column, len(some), columns),
+            ):
+                backend.launch(
+                    "sum_axis", size, out=out, x=x, stride_kept=length, stride=1, length=length
+                )
+        return backend.download(counts)
+
+
+def _rounded(value: float) -> float:
+    """To steps of 9%, so that rounding errors seldom change what is learned."""
+    return float(f"{2 ** (round(8 * math.log2(value)) / 8):.3g}") if value else 0.0
