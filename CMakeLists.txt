@@ -1,5 +1,22 @@
 cmake_minimum_required(VERSION 3.18)
-project(vardgpu LANGUAGES CXX)
+project(vardgpu LANGUAGES NONE)
+
+install(DIRECTORY kernels/ DESTINATION vardgpu/_native/kernels PATTERN cpu EXCLUDE)
+
+# The CUDA kernels are compiled when they are first used, so only the CPU back end needs a compiler.
+include(CheckLanguage)
+check_language(CXX)
+if(CMAKE_CXX_COMPILER)
+  enable_language(CXX)
+  set(CMAKE_TRY_COMPILE_TARGET_TYPE STATIC_LIBRARY)
+  try_compile(CAN_BUILD ${CMAKE_BINARY_DIR}/trial ${CMAKE_SOURCE_DIR}/kernels/cpu/library.cpp
+              CXX_STANDARD 17 COMPILE_DEFINITIONS -O0 -w)
+  unset(CMAKE_TRY_COMPILE_TARGET_TYPE)
+endif()
+if(NOT CAN_BUILD)
+  message(WARNING "No compiler can build the CPU back end, so this package will need a GPU.")
+  return()
+endif()
 
 find_package(OpenMP)
 if(NOT OpenMP_CXX_FOUND)
@@ -22,5 +39,3 @@ cpu_library(cpu-baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   cpu_library(cpu-avx2 -mavx2 -mfma)
 endif()
-
-install(DIRECTORY kernels/ DESTINATION vardgpu/_native/kernels PATTERN cpu EXCLUDE)

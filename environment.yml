@@ -7,11 +7,13 @@ dependencies:
   - cxx-compiler
   - pip
   - click>=8.1
+  - fabio>=2024.4
   - filelock>=3.12
   - h5py>=3.11
   - hdf5plugin>=4.4
   - matplotlib>=3.9
   - numpy>=2.0
+  - olefile>=0.47
   - psutil>=5.9
   - scipy>=1.13
   - tifffile>=2024.5

@@ -1,5 +1,6 @@
 """What the package raises and warns with, and the checks that many arguments share."""
 
+import errno
 import math
 import numbers
 import re
@@ -80,3 +81,11 @@ def parse_size(memory: Any) -> int | None:
     if not found or not float(found[1]):
         raise InputError(f"memory is {memory!r}; give a size like 8GB or 512MiB.")
     return int(float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " "))
+
+
+def explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return (
+            f"The disk is full ({error.strerror}). Free some space and run the same command again."
+        )
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"

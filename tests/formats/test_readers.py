@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scanners import SCANNERS
 
 import vardgpu as vg
-from vardgpu._formats.text import read_angles
+from vardgpu._formats.tables import read_angles
 from vardgpu._geometry.base import optics_of
 
 FRAMES = record(side=24, views=30)
@@ -262,8 +262,10 @@ def test_tiff_folders_with_surprises(clean, tmp_path):
     np.savetxt(folder / "angles.txt", np.r_[[0] * 14, FRAMES.degrees, [174] * 2])
     tifffile.imwrite(folder / "preview.tif", FRAMES.views[0])
     assert_same(vg.load(folder), clean)
-    for number in (1, 2):
+    for number in range(1, 31):
         tifffile.imwrite(folder / f"second_{number}.tif", FRAMES.views[0])
+        if number == 2:
+            assert "second_*.tif" in vg.load(folder).estimates["notes"][0]
     with pytest.raises(vg.InputError, match="several series"):
         vg.load(folder)
     assert_same(vg.load(folder, pattern="tomo_*"), clean)

@@ -46,12 +46,14 @@ def select(device: str, *arrays: Any) -> Backend:
     elif device == "cpu":
         return cpu.CpuBackend()
     elif device == "auto" and (problem := cuda.why_unavailable()):
+        if absent := cpu.why_unavailable():
+            raise DeviceError(f"No GPU found. {problem} {absent}")
         _say_once(f"No GPU found, so the CPU is used. {problem}")
         return cpu.CpuBackend()
     try:
         return cuda.CudaBackend(index)
     except DeviceError as error:
-        if device != "auto" or index is not None:
+        if device != "auto" or index is not None or cpu.why_unavailable():
             raise
         _say_once(f"The CPU is used. {error}")
         return cpu.CpuBackend()

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import one_of
+from .._errors import DeviceError, one_of
 from .._types import Array, Host
 from .base import SUM_SLOTS, Backend
 from .host import cpu_quota, free_host_memory
@@ -22,6 +22,16 @@ def _describe(library: ctypes.CDLL) -> tuple[int, int, bool, int]:
     values = [ctypes.c_int() for _ in range(4)]
     library.describe(*map(ctypes.byref, values))
     return values[0].value, values[1].value, bool(values[2].value), values[3].value
+
+
+def why_unavailable() -> str | None:
+    if native_path("cpu-baseline.so").exists():
+        return None
+    return (
+        "This vardgpu was installed without its CPU back end, since no compiler could build it. "
+        "Install g++ or clang++, and then vardgpu again with `pip install --force-reinstall "
+        "--no-cache-dir`."
+    )
 
 
 @functools.cache
@@ -47,6 +57,8 @@ class CpuBackend(Backend):
     batch_rays = 1 << 16
 
     def __init__(self) -> None:
+        if problem := why_unavailable():
+            raise DeviceError(problem)
         self._library = _load(instruction_set())
         if "OMP_NUM_THREADS" not in os.environ and (quota := _quota()):
             self._library.limit_threads(quota)

@@ -1,19 +1,27 @@
 """From the paths on a command line to scans, each with the name of its result."""
 
 import contextlib
+import dataclasses
+import os
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import h5py
 
 from .._errors import InputError
+from .._formats import names
 from .._formats.hdf5 import Files
-from .._formats.options import LoadOptions
-from .._formats.tiff import angle_files, role_of, tiffs_in
+from .._formats.options import LoadOptions, is_paths
+from .._formats.pages import describe
+from .._formats.readers import scanner_files
+from .._formats.tiff import angle_files, is_tiff, series_in
 from .work import SUFFIX as WORK_SUFFIX
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nx", ".nxs", ".nx5", ".nexus")
+ONE_FILE_SCANS = (*HDF5_SUFFIXES, ".txrm", ".mat")  # named for themselves, and not their folder
+OURS = (WORK_SUFFIX, ".zarr")
 
 
 def pair_with_outputs(
@@ -32,45 +40,100 @@ def pair_with_outputs(
         raise InputError(
             f"{output} is a file. Give a folder, or for one scan a name that ends in .h5."
         )
-    names = [scan.resolve().name if scan.is_dir() else scan.stem for scan in scans]
-    repeated = Counter(names)
-    names = [
+    stems = [scan.resolve().name if scan.is_dir() else scan.stem for scan in scans]
+    repeated = Counter(stems)
+    stems = [
         name
         if repeated[name] == 1
         else f"{scan.resolve().parent.name}_{scan.name.replace('.', '_')}"
-        for name, scan in zip(names, scans, strict=True)
+        for name, scan in zip(stems, scans, strict=True)
     ]
-    if len(set(names)) < len(names):
+    if len(set(stems)) < len(stems):
         raise InputError(
-            f"Two scans would be written to {max(names, key=names.count)}.h5. Rename one."
+            f"Two scans would be written to {max(stems, key=stems.count)}.h5. Rename one."
         )
-    return [(scan, output / f"{name}.h5") for scan, name in zip(scans, names, strict=True)]
+    return [(scan, output / f"{name}.h5") for scan, name in zip(scans, stems, strict=True)]
+
+
+def with_expanded_references(
+    paths: list[Path], options: LoadOptions
+) -> tuple[list[Path], LoadOptions]:
+    """A shell expands `--flats flat_*.tif` to one flat and several scans. This gives them back."""
+    for role in ("flat", "dark"):
+        given = getattr(options, f"{role}s")
+        if not isinstance(given, str) or not (first := Path(given)).is_file():
+            continue
+        series = names.NUMBER.sub("*", str(first))
+        others = [
+            path
+            for path in paths
+            if path.is_file()
+            and (
+                names.NUMBER.sub("*", os.path.abspath(path)) == series
+                or (
+                    path.parent.resolve() == first.parent.resolve()
+                    and names.is_only_role(path.stem)
+                )
+            )
+            and (names.role_of(path.stem) == role or (is_tiff(path) and describe(path)[0] == 1))
+            and names.role_of(path.stem) in (role, "view")
+        ]
+        if others and len(others) < len(paths):
+            paths = [path for path in paths if path not in others]
+            joined: dict[str, Any] = {f"{role}s": [first, *others]}
+            options = dataclasses.replace(options, **joined)
+    return paths, options
 
 
 def _scans_in(path: Path, output: Path, options: LoadOptions) -> list[Path]:
     if not path.is_dir():
         return [path]
-    entries = [p for p in sorted(path.iterdir()) if p.name[0] != "." and p.suffix != WORK_SUFFIX]
+    entries = [p for p in sorted(path.iterdir()) if p.name[0] != "." and p.suffix not in OURS]
+    own = scanner_files(path)
     files = [p for p in entries if p.suffix.lower() in HDF5_SUFFIXES and not p.is_dir()]
     parts = {
-        Path(given).resolve() for given in (options.flats, options.darks) if isinstance(given, str)
+        file.resolve()
+        for given in (options.flats, options.darks)
+        for pattern in (given if is_paths(given) else [given] * isinstance(given, str))
+        for file in (Path(pattern), *names.matching(pattern))
     }
     for file in files:
         parts |= _not_scans(file)
-    files = [file for file in files if file.resolve() not in parts]
+    files = sorted({file for file in (*files, *own) if file.resolve() not in parts})
     folders = [p for p in entries if p.is_dir() and p.resolve() not in (output.resolve(), *parts)]
-    if not files:
-        references_apart = any(role_of(f.name) != "view" and tiffs_in(f) for f in folders)
-        if tiffs_in(path) or angle_files(path) or references_apart:
-            return [path]
-    found = files + [
-        f for f in folders if tiffs_in(f) or any(p.is_dir() and tiffs_in(p) for p in f.iterdir())
-    ]
+    if len(own) == 1 == len(files) and own[0].suffix.lower() not in ONE_FILE_SCANS:
+        return [path]
+    if not files and (names.tiffs_in(path) or angle_files(path) or _holds_references(folders)):
+        return [path]
+    found = files
+    for folder in folders:
+        headers = [
+            file for file in scanner_files(folder) if file.suffix.lower() not in HDF5_SUFFIXES
+        ]
+        if len(headers) > 1:
+            found += headers
+        elif headers or (series_in(folder) and not own):
+            found.append(folder)
     if not found:
         raise InputError(
             f"{path} holds no scans: no HDF5 or NeXus files, and no folders of TIFF files."
         )
     return found
+
+
+def _holds_references(folders: list[Path]) -> bool:
+    """Whether one of these holds the flats or darks of another, unlike a scan of a flatfish."""
+    series = {folder: series_in(folder) for folder in folders}
+    sizes = {folder: sum(map(len, found.values())) for folder, found in series.items()}
+    largest = max(sizes, key=lambda folder: sizes[folder], default=Path())
+    for folder in filter(sizes.get, folders):
+        roles = {names.role_of(name) for name in series[folder]}
+        whole = (len(roles) > 1 and "view" in roles) or angle_files(folder) or scanner_files(folder)
+        named = names.role_of(folder.name, largest.name) != "view"
+        small = sizes[folder] <= sizes[largest] / 2 or sizes[largest] == 1
+        if not whole and (names.is_only_role(folder.name) or (named and small)):
+            return True
+    return False
 
 
 def _not_scans(path: Path) -> set[Path]:

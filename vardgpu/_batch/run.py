@@ -12,21 +12,21 @@ from pathlib import Path
 from typing import Any
 
 from .._backends import select
-from .._backends.host import release_freed_memory
 from .._engine.settings import NAMES as SETTING_NAMES
 from .._engine.settings import Settings
 from .._errors import InputError, finite, parse_size
 from .._formats.options import load_options
 from .._model.priors import matrix_parts
 from .._prepare.load import opened
-from .._report.result_picture import plot_result
 from .._store.encoding import to_json
-from .._store.exports import export_tiff
+from .._store.exports import import_zarr
 from .._store.result_file import open_result
 from .._types import PathLike
 from .assemble import assemble
 from .cluster import connected
-from .inputs import pair_with_outputs
+from .companions import add_companions
+from .index import Index
+from .inputs import pair_with_outputs, with_expanded_references
 from .schedule import Schedule
 from .tasks import Order
 from .work import Work, claimed
@@ -66,19 +66,21 @@ def reconstruct_files(
     progress: bool | None = None,
     callback: Callable[[Outcome], object] | None = None,
     scratch: PathLike | None = None,
+    zarr: bool = False,
     **options: Any,
 ) -> list[Outcome]:
     """What `vardgpu recon` does. A scan that fails is reported, and does not stop the others.
 
     Args:
         scans: files, TIFF folders, or folders of either.
-        output: a folder, or for one scan an .h5 file. A PNG is written beside each result.
+        output: a folder, or for one scan an .h5 file. A PNG is written beside each result, and
+            in a folder an index.html.
         grid, voxel_size: a Grid; or a side, a shape or a voxel size for the default field.
         memory: for each process, like "8GB"; by default most of what is free.
         workers: start this many local Dask processes, one for each GPU.
         scheduler: the address of a Dask scheduler, or a Client, whose workers see these paths.
         overwrite: replace a result that came from other input or settings.
-        tiff: also write the mean and std as TIFF stacks.
+        tiff, zarr: also write the mean and std as ImageJ's TIFF stacks, or as OME-Zarr.
         checkpoint_every: seconds between solver checkpoints.
         callback: is given each Outcome as it comes.
         scratch: a folder for temporary files, which all workers see; by default beside the output.
@@ -87,7 +89,10 @@ def reconstruct_files(
     settings = Settings.of(options)
     reading = load_options({k: v for k, v in options.items() if k not in SETTING_NAMES})
     paths = [scans] if isinstance(scans, str | os.PathLike) else scans
-    pairs = pair_with_outputs([Path(path) for path in paths], Path(output), reading)
+    named, reading = with_expanded_references([Path(path) for path in paths], reading)
+    pairs = pair_with_outputs(named, Path(output), reading)
+    exports = ["tif"] * tiff + ["ome.zarr"] * bool(zarr and import_zarr())
+    index = None if pairs[0][1] == Path(output) else Index(Path(output), len(pairs))
     if scheduler is None and workers is None:
         select(device)  # one error now, not one for each scan
     interval = finite("checkpoint_every", checkpoint_every)
@@ -107,7 +112,7 @@ def reconstruct_files(
 
     with connected(workers, scheduler, device) as client:
         runner = _Runner(
-            Schedule(client, progress, workers is not None), overwrite, tiff, folder, inputs
+            Schedule(client, progress, workers is not None), overwrite, exports, folder, inputs
         )
 
         def attempt(pair: tuple[Path, Path]) -> Outcome:
@@ -119,17 +124,19 @@ def reconstruct_files(
             except Exception as error:  # whatever one scan does, the night's others go on
                 LOG.debug("%s failed", pair[0], exc_info=True)
                 outcome = Outcome(*pair, "failed", _without_frames(error))
+            if index:
+                index.add(*pair, outcome.status, outcome.error)
             if callback:
                 callback(outcome)
             return outcome
 
-        if client is None:
-            return [attempt(pair) for pair in pairs]
         scans_at_once = ThreadPoolExecutor(SCANS_AT_ONCE)
         try:
-            return list(scans_at_once.map(attempt, pairs))
+            return list(scans_at_once.map(attempt, pairs) if client else map(attempt, pairs))
         finally:
             scans_at_once.shutdown(wait=False, cancel_futures=True)
+            if index:
+                index.write()
 
 
 def _without_frames(error: Exception) -> Exception:
@@ -142,7 +149,7 @@ def _without_frames(error: Exception) -> Exception:
 class _Runner:
     schedule: Schedule
     overwrite: bool
-    tiff: bool
+    exports: list[str]
     scratch: Path | None
     inputs: set[Path]
 
@@ -162,7 +169,7 @@ class _Runner:
                     raise InputError(f"{order.path} changed while it was being read. Run again.")
                 assemble(brief.survey, work, output, source, overwrite=self.overwrite)
             shutil.rmtree(work.folder, ignore_errors=True)
-            self._add_companions(output, replace=self.overwrite and not current)
+            add_companions(output, self.exports, new=not current, overwrite=self.overwrite)
         return "skipped" if current else "done"
 
     def _identify(self, order: Order, output: Path) -> dict[str, Any]:
@@ -193,12 +200,3 @@ class _Runner:
                 f"{output} exists, and {why}. Choose another output, or give --overwrite."
             )
         return False
-
-    def _add_companions(self, output: Path, *, replace: bool) -> None:
-        """The picture and TIFF files. They come from the result, so a later run can add them."""
-        with open_result(output) as (result, _):
-            picture = output.with_suffix(".png")
-            if replace or not picture.exists():
-                release_freed_memory()
-                plot_result(result, picture)
-            export_tiff(result, output, wanted=self.tiff, replace=replace)

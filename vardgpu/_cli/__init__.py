@@ -1,6 +1,6 @@
 """The command line: arguments in, messages out. Heavy imports wait until a command runs."""
 
-import errno
+import io
 import logging
 import sys
 import warnings
@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from .._errors import DataWarning, InputError
+from .._errors import DataWarning, InputError, explain
 from .._version import __version__
 from . import flags
 
@@ -18,6 +18,9 @@ class _Commands(click.Group):
     command_class = flags.GroupedCommand
 
     def invoke(self, ctx: click.Context) -> Any:
+        for stream in (sys.stdout, sys.stderr):  # a file's name need not be valid text
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="backslashreplace")
         logging.basicConfig(format="%(message)s")
         try:
             with warnings.catch_warnings():
@@ -26,14 +29,6 @@ class _Commands(click.Group):
         except (InputError, OSError, MemoryError) as error:
             click.echo(f"Error: {explain(error)}", err=True)
             sys.exit(2 if isinstance(error, InputError) else 1)
-
-
-def explain(error: Exception) -> str:
-    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        return (
-            f"The disk is full ({error.strerror}). Free some space and run the same command again."
-        )
-    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -99,7 +94,7 @@ def demo(output: Path, size: int, photons: float, device: str, progress: bool | 
 @flags.solving
 @flags.reading
 def recon(scans: tuple[Path, ...], output: Path, **options: Any) -> None:
-    """Reconstruct scans: HDF5 or NeXus files, TIFF folders, or folders of either.
+    """Reconstruct scans: HDF5 or NeXus files, TIFF or scanners' folders, or folders of them.
 
     Run the same command again to continue after an interruption.
 
@@ -114,7 +109,9 @@ def recon(scans: tuple[Path, ...], output: Path, **options: Any) -> None:
     from .._store.result_file import open_result
 
     def tell(outcome: Outcome) -> None:
-        if outcome.status == "skipped":
+        if outcome.error and (len(scans) > 1 or outcome.scan != scans[0]):
+            click.echo(f"{outcome.scan}: failed: {explain(outcome.error)}", err=True)
+        elif outcome.status == "skipped":
             click.echo(f"{outcome.scan}: skipped, since {outcome.output} is already finished.")
         elif outcome.status == "done":
             with open_result(outcome.output) as (result, _):
@@ -173,6 +170,19 @@ def region(
     from .regions import region_lines
 
     click.echo("\n".join(region_lines(scan, boxes, masks, labels, flags.given(options))))
+
+
+@main.command()
+@click.argument("scan", type=Path)
+@click.option("-o", "--output", type=Path, help="The picture [SCAN-preview.png, here].")
+@flags.device
+@flags.reading
+def preview(scan: Path, output: Path | None, **options: Any) -> None:
+    """Look at a scan in seconds: three coarse planes, a sweep of centres, and what was found."""
+    from .preview import preview_lines
+
+    output = output or Path(f"{scan.resolve().stem}-preview.png")
+    click.echo("\n".join(preview_lines(scan, output, flags.given(options))))
 
 
 @main.command()

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import cuda, select
+from .._backends import cpu, cuda, select
 from .._engine.reconstruct import reconstruct
 from .._geometry.base import Geometry, optics_of
 from .._geometry.grid import Grid
@@ -33,8 +33,11 @@ def examine(say: Callable[[str], object]) -> bool:
     say(", ".join(f"{name} {installed[name]}" for name in PACKAGES if name in installed))
     if problem := cuda.why_unavailable():
         say(f"No GPU. {problem}")
-    healthy = True
-    for device in ["cpu", *(f"cuda:{index}" for index in range(cuda.device_count()))]:
+    if absent := cpu.why_unavailable():
+        say(absent)
+    devices = ["cpu"] * (not absent) + [f"cuda:{index}" for index in range(cuda.device_count())]
+    healthy = bool(devices)
+    for device in devices:
         try:
             say(f"{device}: {select(device).describe()}")
             for name, check, limit in CHECKS:
@@ -83,7 +86,8 @@ def _operator_error(device: str, geometry: Geometry, grid: Grid) -> float:
 def _reconstruction_error(device: str) -> float:
     geometry, grid = FanBeam(ANGLES, columns=32, rows=4, **LENGTHS), Grid((4, 24, 24))
     truth = 0.1 * phantom(grid, "inserts")
-    scan = simulate(truth, geometry, grid, photons=1e5, device="cpu")
+    other = device if cpu.why_unavailable() else "cpu"  # a device cannot check itself as well
+    scan = simulate(truth, geometry, grid, photons=1e5, device=other)
     return _error(reconstruct(scan, grid, strength=2, device=device, progress=False).mean, truth)
 
 

@@ -13,7 +13,7 @@ from .._engine.settings import Settings
 from .._errors import TooLargeError, parse_size, whole
 from .._formats.options import NAMES as READING
 from .._formats.options import load_options
-from .._formats.tiff import is_tiff
+from .._formats.readers import is_plain_hdf5
 from .._geometry.base import optics_of
 from .._geometry.choice import choose_grid
 from .._geometry.grid import Grid
@@ -26,7 +26,7 @@ from .._store.result_file import is_result_file, open_result
 
 
 def describe_file(path: Path, drawing: Path | None, options: dict[str, Any]) -> list[str]:
-    if not is_tiff(path):
+    if is_plain_hdf5(path):
         with open_file(path) as file:
             is_result = is_result_file(file)
         if is_result:

@@ -1,13 +1,16 @@
 """Data Exchange files."""
 
+from typing import Any
+
 import h5py
 import numpy as np
 
 from .frames import DatasetFrames, Frames, RawScan, constant_frames
 from .hdf5 import Files, number_of, text_of
-from .layouts import length_of, read_list, reference_frames, set_angles
+from .layouts import energy_of, length_of, read_list, reference_frames, set_angles
 from .options import LoadOptions
 
+INSTRUMENT = "/measurement/instrument"
 DETECTOR = "/measurement/instrument/detector"
 OBJECTIVE = "/measurement/instrument/detection_system/objective"
 ACQUISITION = "/process/acquisition"
@@ -31,18 +34,25 @@ def read_exchange(files: Files, group: h5py.Group, options: LoadOptions) -> RawS
     if options.darks is None and options.dark_path is None:
         darks = _references(files, group, "data_dark", "dark", raw.views, options)
         raw.darks = [darks] if darks else []
-    raw.pixel_size = _pixel_size(files, group)
-    if text_of(files.optional(group, f"{DETECTOR}/different_flat_exposure")).lower() in (
-        "different",
-        "true",
-        "1",
-    ):
-        view_time, flat_time = (
-            number_of(files.optional(group, f"{DETECTOR}/exposure_time{end}"))
-            for end in ("", "_flat")
-        )
-        raw.flat_scale = view_time / flat_time if view_time and flat_time else 1.0
+    raw.pixel_size, raw.detector_pixel = _pixel_sizes(files, group)
+    raw.flat_scale = _exposure_ratio(files, group)
+    raw.energy = energy_of(files.optional(group, f"{INSTRUMENT}/monochromator/energy"))
+    raw.propagation_distance = length_of(
+        files.optional(group, f"{INSTRUMENT}/detector_motor_stack/setup/z")
+        or files.optional(group, f"{INSTRUMENT}/sample/detector_distance")
+    )
     return raw
+
+
+def _exposure_ratio(files: Files, group: h5py.Group) -> float:
+    view_time = number_of(files.optional(group, f"{DETECTOR}/exposure_time"))
+    for home in (DETECTOR, f"{ACQUISITION}/flat_fields"):
+        differs = text_of(files.optional(group, f"{home}/different_flat_exposure")).lower()
+        for name in ("exposure_time_flat", "flat_exposure_time"):
+            flat_time = number_of(files.optional(group, f"{home}/{name}"))
+            if differs in ("different", "true", "yes", "1") and view_time and flat_time:
+                return view_time / flat_time
+    return 1.0
 
 
 def _references(
@@ -96,18 +106,17 @@ def _planned_angles(files: Files, group: h5py.Group, raw: RawScan) -> None:
     )
 
 
-def _pixel_size(files: Files, group: h5py.Group) -> float | tuple[float, float] | None:
-    """At the sample."""
+def _pixel_sizes(files: Files, group: h5py.Group) -> tuple[Any, Any]:
+    """At the sample and at the detector, which for a camera is its scintillator; or None."""
 
     def length(path: str, unit: str | None = "m") -> float | None:
         return length_of(files.optional(group, path), unit)
 
+    sample: Any = length(f"{OBJECTIVE}/resolution", None)
     if width := length(f"{DETECTOR}/actual_pixel_size_x"):
-        return length(f"{DETECTOR}/actual_pixel_size_y") or width, width
-    if width := length(f"{OBJECTIVE}/resolution", None):
-        return width
+        sample = length(f"{DETECTOR}/actual_pixel_size_y") or width, width
     width = length(f"{DETECTOR}/pixel_size_x") or length(f"{DETECTOR}/pixel_size", None)
     if not width:
-        return None
-    magnification = number_of(files.optional(group, f"{OBJECTIVE}/magnification")) or 1.0
-    return (length(f"{DETECTOR}/pixel_size_y") or width) / magnification, width / magnification
+        return sample, None
+    optics = number_of(files.optional(group, f"{OBJECTIVE}/magnification")) or 1.0
+    return sample, ((length(f"{DETECTOR}/pixel_size_y") or width) / optics, width / optics)

@@ -121,12 +121,35 @@ class DatasetFrames(Frames):
             out[start:stop] = block.reshape(out[start:stop].shape)
 
 
-def _roles(dataset: h5py.Dataset, axes: str | None, one_frame: bool) -> str:
+class Reordered(Frames):
+    """Frames whose stored pages, rows and columns have these `roles`, as `roles_in` gives them."""
+
+    def __init__(self, stored: Frames, roles: str) -> None:
+        sides = dict(zip(roles, (len(stored), stored.rows, stored.columns), strict=True))
+        super().__init__(stored.name, tuple(sides[role] for role in "frc"), stored.dtype)
+        self._stored, self._roles = stored, roles
+        self.read_overhead = stored.read_overhead + 8 * stored.rows * stored.columns
+        if stored.packed or roles[2] == "r":
+            self.packed = (1 if roles[0] == "f" else len(self), 1 if roles[0] == "r" else self.rows)
+
+    def _read(self, rows: Host, out: Host) -> None:
+        wanted = {"f": self.indices, "r": rows, "c": np.arange(self.columns)}
+        pages, down, across = (wanted[role] for role in self._roles)
+        targets = out.transpose(["frc".index(role) for role in self._roles])
+        lines, back = np.unique(down, return_inverse=True)
+        for page, target in zip(pages, targets, strict=True):
+            target[...] = self._stored.subset(np.array([page])).read(lines)[0][np.ix_(back, across)]
+
+
+def roles_in(axes: str) -> str:
     """f, r or c for each axis, from a string like "y:theta:x"."""
-    usual = {1: "c", 2: "rc" if one_frame else "fc", 3: "frc"}[dataset.ndim]
-    names = (axes or text_of(dataset.attrs.get("axes"))).lower().replace(",", ":").split(":")
     known = {"y": "r", "row": "r", "x": "c", "column": "c"}
-    roles = "".join(known.get(name.strip(), "f") for name in names)
+    return "".join(known.get(n.strip(), "f") for n in axes.lower().replace(",", ":").split(":"))
+
+
+def _roles(dataset: h5py.Dataset, axes: str | None, one_frame: bool) -> str:
+    usual = {1: "c", 2: "rc" if one_frame else "fc", 3: "frc"}[dataset.ndim]
+    roles = roles_in(axes or text_of(dataset.attrs.get("axes")))
     if sorted(roles) == sorted(usual):
         return roles
     if axes and not one_frame:
@@ -141,7 +164,15 @@ class RawScan:
     Attributes:
         flats: groups of frames, each with its place in the scan, counted in views.
         angles: one for each view, in `angle_unit` (None if the file does not say).
+        spread: (first, last, inclusive) in degrees, if the angles were only spread over the views.
+        angles_assumed: nothing gave the angles, not even their range.
+        pixel_size, detector_pixel: one length or (height, width), at the sample and the detector.
+        scanner: what a header says, named like the options that override it.
+        shifts: (view, 2), the rows and columns by which each view's shadow is displaced.
         flat_scale: the views' exposure over the flats'.
+        monitor: (view,), the beam's intensity over that in the flats.
+        kind, open_beam: what the frames hold and the level of air in them, if a header says.
+        energy, propagation_distance: keV, and from the sample to the detector.
         notes: assumptions that the user should hear of.
     """
 
@@ -152,7 +183,17 @@ class RawScan:
     angles: Host | None = None
     angle_unit: str | None = None
     pixel_size: float | tuple[float, float] | None = None
+    detector_pixel: float | tuple[float, float] | None = None
+    scanner: dict[str, Any] = field(default_factory=dict)
+    spread: tuple[float, float, bool] | None = None
+    angles_assumed: bool = False
+    shifts: Host | None = None
     flat_scale: float = 1.0
+    monitor: Host | None = None
+    kind: str | None = None
+    open_beam: float | None = None
+    energy: float | None = None
+    propagation_distance: float | None = None
     is_sinogram: bool = False
     notes: list[str] = field(default_factory=list)
     other_files: list[Path] = field(default_factory=list)
@@ -168,12 +209,14 @@ class Format:
     Attributes:
         claims: whether a file or folder is in this format. It should not read any frame.
         rank: formats are asked from the lowest rank up, so a general one comes after those that
-            build on it.
+            build on it. Rank 0 is a scanner's own file, which is also looked for in a folder.
+        identity: the same for files in one folder that describe one scan.
     """
 
     claims: Callable[[Path], bool]
     read: Callable[[Files, Path, LoadOptions], RawScan]
     rank: int = 0
+    identity: Callable[[Path], str] = str
 
 
 def constant_frames(name: str, value: Any, like: Frames) -> Frames:

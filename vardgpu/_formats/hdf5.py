@@ -1,5 +1,6 @@
 """HDF5 access that never reads missing data as zeros, nor a same-named file from elsewhere."""
 
+import contextlib
 import math
 import posixpath
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ import numpy as np
 from .._errors import InputError
 from .._store.opening import open_file
 from .._types import Host
+from .virtual import mappings
 
 DEEPEST = 32  # links in a row, or groups within groups
 
@@ -26,6 +28,7 @@ class Files:
 
     def __init__(self) -> None:
         self._open: dict[Path, h5py.File] = {}
+        self.others = contextlib.ExitStack()  # closed along with them
 
     def open(self, path: Path) -> h5py.File:
         path = path.resolve()
@@ -36,6 +39,7 @@ class Files:
     def close(self) -> None:
         for file in self._open.values():
             file.close()
+        self.others.close()
 
     @property
     def paths(self) -> list[Path]:
@@ -93,8 +97,9 @@ class Files:
     def check_written(self, dataset: h5py.Dataset, axis: int, wanted: Host | None = None) -> None:
         """Raises if any of the `wanted` indices along `axis` would read as the fill value."""
         what = f"{dataset.name} in {dataset.file.filename}"
+        wanted = np.arange(dataset.shape[axis]) if wanted is None else wanted
         if dataset.is_virtual:
-            self._check_sources(dataset, what)
+            self._check_sources(dataset, what, axis, wanted)
         elif dataset.chunks:
             counts = [
                 -(-side // chunk) for side, chunk in zip(dataset.shape, dataset.chunks, strict=True)
@@ -107,7 +112,6 @@ class Files:
                 written[chunk.chunk_offset[axis] // dataset.chunks[axis]] += 1
 
             dataset.id.chunk_iter(count)
-            wanted = np.arange(dataset.shape[axis]) if wanted is None else wanted
             lacking = wanted[
                 written[wanted // dataset.chunks[axis]] < math.prod(counts) // counts[axis]
             ]
@@ -119,32 +123,48 @@ class Files:
         elif dataset.size and not dataset.id.get_storage_size() and not dataset.external:
             raise InputError(f"{what} was declared but never written. Was the scan aborted?")
 
-    def _check_sources(self, dataset: h5py.Dataset, what: str) -> None:
-        mapped = 0
-        for source in dataset.virtual_sources():
-            name = source.file_name
-            home = (
-                dataset.file if name == "." else self._beside(dataset, name, f"The virtual {what}")
-            )
-            inner = self.get(home, source.dset_name)
+    def _check_sources(self, dataset: h5py.Dataset, what: str, axis: int, wanted: Host) -> None:
+        mapped = np.zeros(dataset.shape[axis], np.int64)
+        for name, path, filled, taken in mappings(dataset):
+            needed = np.isin(filled[axis], wanted)
+            if not needed.any():
+                continue
+            home = dataset.file if name == "." else self._source(dataset, name, what)
+            inner = self.get(home, path)
             if not isinstance(inner, h5py.Dataset):
-                raise BrokenLink(
-                    f"The virtual {what} needs {source.dset_name}, which {name} lacks."
-                )
-            points = source.vspace.get_select_npoints()
-            short = inner.size < points
-            if source.src_space.get_select_type() == h5py.h5s.SEL_HYPERSLABS:
-                last = source.src_space.get_select_bounds()[1]
-                short = len(last) != inner.ndim or np.greater_equal(last, inner.shape).any()
-            if short:
-                raise InputError(
-                    f"The virtual {what} needs more than {source.dset_name} in {name} holds."
-                )
+                raise BrokenLink(f"The virtual {what} needs {path}, which {name} lacks.")
+            sides = taken(inner.shape)
+            aligned = len(sides) == dataset.ndim and len(sides[axis]) <= len(needed)
+            aligned = aligned and all(
+                len(sides[k]) == len(filled[k]) for k in range(dataset.ndim) if k != axis
+            )
+            if aligned:
+                needed[len(sides[axis]) :] = False
+                sides[axis] = sides[axis][needed[: len(sides[axis])]]
+            lacking = len(sides) != inner.ndim or any(
+                (side >= length).any() for side, length in zip(sides, inner.shape, strict=True)
+            )
+            if lacking or (not aligned and inner.size < math.prod(map(len, filled))):
+                raise InputError(f"The virtual {what} needs more than {path} in {name} holds.")
             if inner != dataset:
-                self.check_written(inner, 0)
-            mapped += points
-        if mapped < dataset.size:
-            raise InputError(f"Part of the virtual {what} has no source, and would read as zeros.")
+                self.check_written(inner, *((axis, sides[axis]) if aligned else (0, None)))
+            mapped[filled[axis][needed]] += math.prod(map(len, filled)) // len(needed)
+        if len(empty := wanted[mapped[wanted] < dataset.size // len(mapped)]):
+            raise InputError(
+                f"Part of the virtual {what} has no source, and would read as zeros, from frame "
+                f"{empty.min()} on. If the scan was aborted, select the rest with `views`."
+            )
+
+    def _source(self, dataset: h5py.Dataset, name: str, what: str) -> h5py.File:
+        """Only where HDF5 looks too, since HDF5 does the reading."""
+        folder = Path(dataset.file.filename).parent
+        places = [folder / name, *[folder / Path(name).name] * Path(name).is_absolute()]
+        for place in places:
+            if place.is_file():
+                return self.open(place)
+        raise BrokenLink(
+            f"The virtual {what} needs the file {name}, which is missing. Put it at {places[-1]}."
+        )
 
 
 def text_of(value: Any) -> str:

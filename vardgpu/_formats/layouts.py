@@ -20,13 +20,21 @@ MILLIMETRES = {
 }
 
 
-def length_of(dataset: Any, default_unit: str | None = None) -> float | None:
-    """In mm; None if it is absent, not positive, or in an unknown unit."""
-    value = number_of(dataset)
-    if value is None or value <= 0:
+def length_of(dataset: Any, default_unit: str | None = None, sign: int = 1) -> float | None:
+    """In mm; None if it is absent, of the other sign, or in an unknown unit."""
+    value = sign * (number_of(dataset) or 0)
+    if value <= 0:
         return None
     scale = MILLIMETRES.get(units_of(dataset).removesuffix("s") or default_unit or "")
     return value * scale if scale else None
+
+
+def energy_of(dataset: Any) -> float | None:
+    """In keV, which is also what a number with no unit is taken for."""
+    value = number_of(dataset)
+    if value is None or value <= 0:
+        return None
+    return {"": value, "kev": value, "ev": value / 1e3}.get(units_of(dataset))
 
 
 def read_list(files: Files, dataset: Any) -> Host:

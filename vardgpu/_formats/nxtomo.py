@@ -6,12 +6,19 @@ import h5py
 import numpy as np
 
 from .._errors import InputError
+from .._types import Host
 from .frames import DatasetFrames, RawScan
 from .hdf5 import Files, number_of, text_of, units_of
-from .layouts import length_of, sort_by_key
+from .layouts import FLAT, VIEW, energy_of, length_of, read_list, sort_by_key
 from .options import LoadOptions
 
 DETECTOR = "instrument/detector"
+ENERGIES = (
+    "instrument/beam/incident_energy",
+    "beam/incident_energy",
+    "instrument/monochromator/energy",
+)
+NEARLY_PARALLEL = 0.5  # pixels by which taking the rays as parallel would misplace the field's rim
 
 
 def is_nxtomo(files: Files, group: h5py.Group) -> bool:
@@ -45,12 +52,42 @@ def read_nxtomo(files: Files, entry: h5py.Group, options: LoadOptions) -> RawSca
     if options.angles is None:
         angles = first(options.angle_path, "sample/rotation_angle", "data/rotation_angle")
     raw = sort_by_key("NXtomo", files, frames, key, angles)
-    for group in ("sample", DETECTOR):
+    for group, name in (("sample", "pixel_size"), (DETECTOR, "detector_pixel")):
         height, width = (length_of(files.optional(entry, f"{group}/{a}_pixel_size")) for a in "yx")
-        if width:
-            raw.pixel_size = (height or width, width)
-            break
+        setattr(raw, name, (height or width, width) if width else None)
+    _add_distances(raw, files, entry)
+    energies = (energy_of(files.optional(entry, path)) for path in ENERGIES)
+    raw.energy = next(filter(None, energies), None)
+    raw.monitor = _monitor(files, files.optional(entry, "control/data"), read_list(files, key))
     return raw
+
+
+def _add_distances(raw: RawScan, files: Files, entry: h5py.Group) -> None:
+    upstream = files.optional(entry, "instrument/source/distance")
+    source = length_of(upstream, sign=-1) or length_of(upstream)
+    detector = length_of(files.optional(entry, f"{DETECTOR}/distance"))
+    raw.propagation_distance = detector
+    if not (source and detector):
+        return
+    raw.scanner = {"source_distance": source, "detector_distance": detector}
+    pixel: Any = raw.pixel_size or raw.detector_pixel
+    if pixel and (raw.views.columns / 2) ** 2 * pixel[1] / source > NEARLY_PARALLEL:
+        raw.scanner["beam"] = "cone"
+
+
+def _monitor(files: Files, dataset: Any, keys: Host) -> Host | None:
+    """Each view's reading over that in the flats, which are blended as they are for the view."""
+    if getattr(dataset, "shape", None) != keys.shape or dataset.dtype.kind not in "iuf":
+        return None
+    readings, places = read_list(files, dataset), np.cumsum(keys == VIEW) - 0.5
+    lit = readings[(keys == VIEW) | (keys == FLAT)]
+    if not (np.isfinite(lit).all() and lit.min() > 0 and lit.max() > lit.min()):
+        return None
+    views, groups = readings[keys == VIEW], np.unique(places[keys == FLAT])
+    if not len(groups):
+        return views / views.mean()
+    levels = [readings[(keys == FLAT) & (places == place)].mean() for place in groups]
+    return views / np.interp(np.arange(len(views)), groups, levels)
 
 
 def _flips(files: Files, entry: h5py.Group) -> tuple[bool, bool]:

@@ -13,6 +13,7 @@ from .._geometry.base import real_array
 from .text import read_toml
 
 FILE_OPTIONS = ("flats", "darks", "angles")
+POSITIVE = ("gain", "air", "saturation", "paganin", "energy", "propagation_distance")
 
 
 @dataclass
@@ -50,6 +51,13 @@ class LoadOptions:
     air: float | None = None
     rings: bool = True
     spots: bool = True
+    saturation: float | None = None
+    reverse: bool | None = None
+    lean: float | None = None
+    align: bool | None = None
+    paganin: float | None = None
+    energy: float | None = None
+    propagation_distance: float | None = None
 
     def __post_init__(self) -> None:
         choices = {
@@ -60,16 +68,19 @@ class LoadOptions:
         for name, allowed in choices.items():
             if getattr(self, name) is not None:
                 setattr(self, name, one_of(name, str(getattr(self, name)).lower(), allowed))
-        for name, check in (("gain", positive), ("air", positive), ("center", finite)):
+        for name in (*POSITIVE, "center", "lean"):
+            check = positive if name in POSITIVE else finite
             if getattr(self, name) is not None:
                 setattr(self, name, check(name, getattr(self, name)))
-        for name in ("rings", "spots", "curved"):
+        for name in ("rings", "spots", "curved", "reverse", "align"):
             if getattr(self, name) not in (True, False, None):
                 raise InputError(f"{name} must be true or false, but is {getattr(self, name)!r}.")
         for name in FILE_OPTIONS:  # workers may run in another folder
             value = getattr(self, name)
             if isinstance(value, os.PathLike) or (isinstance(value, str) and os.path.exists(value)):
                 setattr(self, name, os.path.abspath(value))
+            elif is_paths(value):
+                setattr(self, name, [os.path.abspath(part) for part in value])
         self.bin = whole("bin", self.bin)
         self.rows, self.views = _as_slice("rows", self.rows), _as_slice("views", self.views)
 
@@ -80,6 +91,11 @@ class LoadOptions:
             if (value := getattr(self, field.name)) is not None
             and not (isinstance(value, int) and value == field.default)
         }
+
+
+def is_paths(value: Any) -> bool:
+    listed = isinstance(value, list | tuple) and len(value) > 0
+    return listed and all(isinstance(part, str | os.PathLike) for part in value)
 
 
 NAMES = tuple(field.name for field in fields(LoadOptions))
@@ -106,7 +122,9 @@ def load_options(overrides: dict[str, Any]) -> LoadOptions:
 
 def tilts_in_radians(options: dict[str, Any]) -> dict[str, Any]:
     """Flags and TOML files give angles in degrees."""
-    tilts = [name for name in ("axis_tilt", "detector_tilt") if options.get(name) is not None]
+    tilts = [
+        name for name in ("axis_tilt", "detector_tilt", "lean") if options.get(name) is not None
+    ]
     return {
         **options,
         **{name: np.deg2rad(real_array(name, options[name])).tolist() for name in tilts},

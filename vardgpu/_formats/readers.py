@@ -17,9 +17,11 @@ from .discover import need, read_hdf5
 from .frames import Format, Frames, RawScan, constant_frames
 from .hdf5 import Files
 from .layouts import reference_frames
-from .options import LoadOptions
-from .text import read_angles
-from .tiff import TiffFrames, is_tiff, matching
+from .names import matching, ordered
+from .options import LoadOptions, is_paths
+from .pages import TiffFrames
+from .tables import read_angles
+from .tiff import is_tiff, like_views
 
 # Angles that span less than this are more likely radians than degrees: a whole turn is 6.28.
 LEAST_DEGREES = 7
@@ -33,12 +35,39 @@ def formats() -> list[Format]:
     return sorted((m.FORMAT for m in modules if hasattr(m, "FORMAT")), key=lambda f: f.rank)
 
 
+def is_scanner_file(path: Path) -> bool:
+    return path.is_file() and any(kind.claims(path) for kind in formats() if not kind.rank)
+
+
+def is_plain_hdf5(path: Path) -> bool:
+    """Whether no other format claims it."""
+    return not is_tiff(path) and not is_scanner_file(path)
+
+
+def scanner_files(folder: Path) -> list[Path]:
+    """A scanner's header, or its one file, for each scan in the folder."""
+    found: dict[str, Path] = {}
+    for path in sorted(ordered(list(folder.iterdir())), key=lambda path: len(path.name)):
+        if path.name[0] != "." and is_scanner_file(path):
+            found.setdefault(next(f for f in formats() if f.claims(path)).identity(path), path)
+    return ordered(list(found.values()))
+
+
 def read_raw(files: Files, path: Path, options: LoadOptions) -> RawScan:
     """Its angles are radians, one for each view."""
-    raw = next(kind for kind in formats() if kind.claims(path)).read(files, path, options)
+    # A user who describes the whole scanner, or picks the frames, is not held to a header.
+    described = options.geometry is not None or options.pattern
+    if path.is_dir() and not described and (headers := scanner_files(path)):
+        if len(headers) > 1:
+            listed = ", ".join(header.name for header in headers[:6])
+            raise InputError(f"{path} holds several scans: {listed}. Give one of those files.")
+        path = headers[0]
+    usable = (kind for kind in formats() if kind.rank or path.is_file())
+    raw = next(kind for kind in usable if kind.claims(path)).read(files, path, options)
+    raw.other_files += [path] * path.is_file()
     if options.flats is not None:
         raw.flats = [(-0.5, frames) for frames in _given_frames(files, "flat", raw, options)]
-        raw.flat_scale = 1.0
+        raw.flat_scale, raw.monitor = 1.0, None
     if options.darks is not None:
         raw.darks = _given_frames(files, "dark", raw, options)
     for frames in raw.all_frames():
@@ -54,20 +83,23 @@ def read_raw(files: Files, path: Path, options: LoadOptions) -> RawScan:
 
 def _given_frames(files: Files, role: str, raw: RawScan, options: LoadOptions) -> list[Frames]:
     given, inner = getattr(options, f"{role}s"), getattr(options, f"{role}_path")
-    if not isinstance(given, str):
+    if not isinstance(given, str) and not is_paths(given):
         return [constant_frames(f"{role}s", real_array(f"{role}s", given), raw.views)]
-    paths = matching(given)
-    if not paths:
-        raise InputError(f"{role}s is {given!r}, which does not exist. Check the path.")
-    found: list[Frames]
-    if is_tiff(paths[0]):
-        raw.other_files += paths
-        found = [TiffFrames(paths)]
-    elif inner:
-        dataset = need(files, files.open(paths[0]), f"{role}_path", inner)
-        found = [reference_frames(files, dataset, raw.views, options.axes)]
-    else:
-        found = _frames_of_other_scan(files, paths[0], role, raw, options)
+    paths = []
+    for pattern in [given] if isinstance(given, str) else given:
+        if not (named := matching(pattern)):
+            raise InputError(f"{role}s is {pattern!r}, which does not exist. Check the path.")
+        paths += named
+    found: list[Frames] = []
+    if tiffs := [path for path in paths if is_tiff(path)]:
+        raw.other_files += tiffs
+        found.append(like_views(TiffFrames(tiffs), raw.views, options.axes))
+    for path in (path for path in paths if not is_tiff(path)):
+        if inner:
+            dataset = need(files, files.open(path), f"{role}_path", inner)
+            found.append(reference_frames(files, dataset, raw.views, options.axes))
+        else:
+            found += _frames_of_other_scan(files, path, role, raw, options)
     for frames in found:
         frames.flips = raw.views.flips
     return found
@@ -104,12 +136,10 @@ def _radians(raw: RawScan, options: LoadOptions, path: Path) -> Host:
         angles, unit = _given_angles(options.angles, raw)
         origin = options.angles if isinstance(options.angles, str) else "the argument"
     if angles is None:
-        raw.notes.append(
-            "No angles found: 0° to 180° is assumed, evenly, without the end. Give `angles` if not."
-        )
+        raw.spread, raw.angles_assumed = (0.0, 180.0, False), True
         return np.arange(count) * np.pi / count
     angles = real_array(
-        f"The angles from {origin}", _without_reference_slots(angles, count, origin)
+        f"The angles from {origin}", _without_reference_slots(angles, raw.views, origin)
     )
     span = np.ptp(angles)
     if options.angle_unit is None and unit != "radians" and count > 4 and 0 < span < LEAST_DEGREES:
@@ -124,15 +154,15 @@ def _given_angles(given: Any, raw: RawScan) -> tuple[Host, str | None]:
     if not isinstance(given, str):
         return np.ravel(real_array("angles", given)), "radians"
     if span := re.fullmatch(r"([-+]?[\d.]+):([-+]?[\d.]+)(:inclusive)?", given):
-        return np.linspace(
-            float(span[1]), float(span[2]), len(raw.views), endpoint=bool(span[3])
-        ), "degrees"
+        raw.spread = first, last, inclusive = float(span[1]), float(span[2]), bool(span[3])
+        return np.linspace(first, last, len(raw.views), endpoint=inclusive), "degrees"
     raw.other_files.append(Path(given))
     return read_angles(Path(given))
 
 
-def _without_reference_slots(angles: Host, count: int, origin: str) -> Host:
+def _without_reference_slots(angles: Host, views: Frames, origin: str) -> Host:
     """A list may also cover flats and darks, taken while the stage stood at either end."""
+    count = len(views)
     extra = len(angles) - count
     if extra > 0 and count > 1:
         still = STANDING_STILL * np.ptp(angles) / count
@@ -142,5 +172,6 @@ def _without_reference_slots(angles: Host, count: int, origin: str) -> Host:
     if extra:
         raise InputError(
             f"There are {len(angles)} angles from {origin}, but {count} views. Give one for each."
+            + " If the images are sinograms, give axes='y:theta:x'." * (len(angles) == views.rows)
         )
     return angles

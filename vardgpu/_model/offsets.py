@@ -7,7 +7,7 @@ from .._types import Array
 APART = 4.0  # standard deviations beyond which a pixel is a fault of its own, and is not shrunk
 # The prior on the image would gladly give up a true tube on the axis for stripes. So no offset
 # passes BOUND times the spread, and their mean over BROAD columns is held FIRMER times as firmly.
-BOUND, BROAD, FIRMER = 3.0, 10.0, 100.0
+BOUND, BROAD, FIRMER = 3.0, 10.0, 20.0
 
 
 class Offsets:

@@ -6,11 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .._geometry.base import Geometry, optics_of, replaced, selected, with_vectors
+from .._errors import InputError, finite, positive
+from .._formats.frames import RawScan
+from .._geometry.base import (
+    Geometry,
+    VectorGeometry,
+    lowered,
+    optics_of,
+    replaced,
+    selected,
+    with_vectors,
+)
+from .._geometry.coverage import magnification
 from .._geometry.scanners import ConeBeam, FanBeam, Laminography, ParallelBeam, Turning, pixel_sides
 from .._types import Host
 
+FEWEST_LEANING_ROWS = 8  # fewer are taken slice by slice, since a lean would carry rays out of them
 SCANNER_OPTIONS = (
     "pixel_size",
     "source_distance",
@@ -24,16 +35,18 @@ SCANNER_OPTIONS = (
 )
 
 
-def build_scanner(
-    angles: Host, rows: int | None, columns: int, beam: str | None, given: dict[str, Any]
-) -> Geometry:
-    """`given` holds those of SCANNER_OPTIONS that are known."""
+def build_scanner(raw: RawScan, beam: str | None, given: dict[str, Any]) -> Geometry:
+    """`given` holds those of SCANNER_OPTIONS that the user gave; the file may give the rest."""
+    beam = beam or raw.scanner.get("beam")
     if beam is None and "source_distance" in given:
         raise InputError("source_distance is given, so say whether beam is 'fan' or 'cone'.")
     kind: Any = {"fan": FanBeam, "cone": ConeBeam}.get(beam or "", ParallelBeam)
-    if kind is ParallelBeam and "axis_tilt" in given:
+    if kind is ParallelBeam and "axis_tilt" in {**raw.scanner, **given}:
         kind = Laminography
     parameters = inspect.signature(kind).parameters
+    given = {name: value for name, value in raw.scanner.items() if name in parameters} | given
+    if "pixel_size" not in given and (pixel := _pixel_size(raw, given)) is not None:
+        given["pixel_size"] = pixel
     for name in SCANNER_OPTIONS:
         if name in given and name not in parameters:
             raise InputError(
@@ -45,8 +58,44 @@ def build_scanner(
             and parameters[name].default is parameters[name].empty
         ):
             raise InputError(f"A {beam} beam needs {name}, which the file lacks. Give it, in mm.")
-    rows = rows if kind in (ParallelBeam, FanBeam) else rows or 1
-    return kind(angles, rows=rows, columns=columns, **given)  # type: ignore[no-any-return]
+    rows = None if raw.is_sinogram and kind in (ParallelBeam, FanBeam) else raw.views.rows
+    return kind(raw.angles, rows=rows, columns=raw.views.columns, **given)  # type: ignore[no-any-return]
+
+
+def _pixel_size(raw: RawScan, given: dict[str, Any]) -> Any:
+    """At the detector, which for parallel rays is as at the sample."""
+    if not {"source_distance", "detector_distance"} <= given.keys() or raw.pixel_size is None:
+        return raw.pixel_size or raw.detector_pixel
+    if raw.detector_pixel and np.allclose(raw.detector_pixel, raw.pixel_size):
+        return raw.detector_pixel  # one number stored twice
+    scale = 1 + finite("detector_distance", given["detector_distance"]) / positive(
+        "source_distance", given["source_distance"]
+    )
+    return np.multiply(raw.pixel_size, scale).tolist()
+
+
+def displaced(geometry: Geometry, shifts: Host, lean: float) -> Geometry:
+    """With each view's shadow moved by `shifts`, (view, 2) in rows and columns; and for parallel
+    rays with the axis leaning by `lean` radians, towards higher columns in higher rows."""
+    optics = optics_of(geometry)
+    solid = not optics.planar or (optics.parallel and optics.rows >= FEWEST_LEANING_ROWS)
+    shifts, lean = shifts * [solid, 1], lean * solid
+    if not (shifts.any() or lean):
+        return geometry
+    source, centre, u, v = optics.parts()
+    centre = centre - shifts[:, :1] * v - shifts[:, 1:] * u
+    if lean:
+        ray = source / np.linalg.norm(source, axis=1, keepdims=True)
+        centre, u, v = (np.cos(lean) * w + np.sin(lean) * np.cross(ray, w) for w in (centre, u, v))
+    vectors = np.hstack([source, centre, u, v])
+    # Vectors in a plane have no row height, and so serve only square pixels.
+    oblong = optics.parallel and optics.rows > 1 and not np.isclose(v[0, 2], np.linalg.norm(u[0]))
+    if optics.planar and (lean or shifts[:, 0].any() or oblong):
+        return VectorGeometry(vectors, beam="parallel", columns=optics.columns, rows=optics.rows)
+    moved = with_vectors(geometry, vectors)
+    # A grid for vectors is centred on the rows, and not on the source's level.
+    height = np.median(centre[:, 2]) / magnification(optics)
+    return lowered(moved, height) if abs(height) > np.abs(v[0, 2]) * optics.rows / 4 else moved
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,8 @@ from .._backends.host import free_host_memory
 from .._errors import InputError, TooLargeError, size_text, warn
 from .._formats.hdf5 import Files
 from .._formats.options import LoadOptions, load_options
-from .._formats.readers import read_raw
+from .._formats.readers import is_plain_hdf5, read_raw
 from .._formats.scan_file import is_scan_file
-from .._formats.tiff import is_tiff
 from .._scan import Scan, scan_from
 from .._types import PathLike
 from .calibration import SAMPLE_ROWS, measure
@@ -24,7 +23,8 @@ def load(path: PathLike, **overrides: Any) -> Scan:
     """Reads a measured scan and makes it ready: counts, flat, gain, centre and rays to leave out.
 
     Args:
-        path: an HDF5 or NeXus file, a folder of TIFF files, or a file that `Scan.save` wrote.
+        path: an HDF5 or NeXus file, TIFF files or their folder, a laboratory scanner's file or
+            folder, or a file that `Scan.save` wrote.
         overrides: replace what the file says or what would be estimated; docs/files.md lists them.
 
     What was estimated is in `scan.estimates`, and assumptions are also warned of.
@@ -53,7 +53,7 @@ def opened(path: Path, options: LoadOptions) -> Iterator[Prepared]:
     with contextlib.closing(Files()) as files:
         prepared: Prepared
         try:
-            if not is_tiff(path) and is_scan_file(files.open(path)):
+            if is_plain_hdf5(path) and is_scan_file(files.open(path)):
                 prepared = StoredScan(files, path, options)
             else:
                 raw = read_raw(files, path, options)

@@ -10,10 +10,12 @@ from .._errors import InputError
 from .._formats.frames import RawScan
 from .._formats.options import LoadOptions
 from .._geometry.base import Geometry, optics_of, replaced
+from .._geometry.scanners import ConeBeam, Turning
 from .._scan import check_span
 from .._types import Host
 from . import defects, references
-from .layout import SCANNER_OPTIONS, Selection, build_scanner
+from .layout import SCANNER_OPTIONS, Selection, build_scanner, displaced
+from .phase import paganin_for
 from .prepared import Block, Prepared
 
 ROUNDING_VARIANCE = 0.25  # the most that rounding to whole numbers adds to a dark's variance
@@ -31,7 +33,12 @@ class Calibration:
     dark_variance: float = 0.0
     gain: float = 1.0
     air: list[float] = field(default_factory=list)  # by view; 0 for a blank one
+    ceiling: float | None = None  # the reading at which the detector clips, if below its type's
     center: float | None = None
+    angles: list[float] | None = None  # for each of the file's views, in place of the assumed ones
+    reversed: bool = False
+    shifts: list[float] | None = None  # in columns, by view
+    lean: float = 0.0
     origins: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
@@ -45,6 +52,7 @@ class MeasuredScan(Prepared):
         self.selection = Selection.of(shape, options.views, options.rows, options.bin)
         self.scanner = self._describe_scanner()
         self.geometry = self.selection.apply(self.scanner)
+        self._paganin = paganin_for(raw, options, self.geometry)
         self.frames = [raw.views.subset(self.selection.views), *raw.all_frames()[1:]]
         self.by_angle = np.argsort(
             optics_of(self.scanner).headings[self.selection.views], kind="stable"
@@ -74,17 +82,32 @@ class MeasuredScan(Prepared):
                     f"geometry has shape {found.shape}, but the file's views are {shape}."
                 )
             return found
-        if raw.pixel_size:
-            given.setdefault("pixel_size", raw.pixel_size)
-        assert raw.angles is not None
-        rows = None if raw.is_sinogram else raw.views.rows
-        return build_scanner(raw.angles, rows, raw.views.columns, options.beam, given)
+        return build_scanner(raw, options.beam, given)
+
+    def _posed(self, found: Calibration) -> Geometry:
+        """The selected pixels' geometry, with what the data showed."""
+        scanner, selection, lean = self.scanner, self.selection, found.lean
+        if isinstance(scanner, Turning) and self.options.geometry is None:
+            angles = np.array(found.angles or scanner.angles) * (-1 if found.reversed else 1)
+            centre = scanner.center if found.center is None else found.center
+            scanner = replaced(scanner, angles=angles, center=centre)
+        if isinstance(scanner, ConeBeam) and lean:
+            tilts = np.subtract(scanner.detector_tilt, [lean, 0, 0]).tolist()
+            scanner, lean = replaced(scanner, detector_tilt=tilts), 0.0
+        shifts = np.zeros((len(selection.views), 2))
+        if self.raw.shifts is not None and self.options.align is not False:
+            shifts += self.raw.shifts[selection.views]
+        shifts[:, 1] += found.shifts or 0
+        sides = selection.row_bin, selection.column_bin
+        return displaced(selection.apply(scanner), shifts / sides, lean)
 
     def use(self, calibration: Calibration) -> None:
         self.calibration = found = calibration
-        if found.center is not None:
-            self.geometry = self.selection.apply(replaced(self.scanner, center=found.center))
-        known_size = self.raw.pixel_size or self.options.pixel_size is not None
+        self.geometry = self._posed(found)
+        headings = np.array(found.angles or optics_of(self.scanner).headings)
+        self.by_angle = np.argsort(headings[self.selection.views], kind="stable")
+        known_size = self.raw.pixel_size or self.raw.detector_pixel
+        known_size = known_size or self.options.pixel_size is not None
         pixels = self.selection.row_bin * self.selection.column_bin
         air = np.array(found.air)[np.array(found.air) > 0]
         self.estimates: dict[str, Any] = {
@@ -100,6 +123,11 @@ class MeasuredScan(Prepared):
             "center": getattr(self.scanner, "center", None)
             if found.center is None
             else found.center,
+            "reversed": found.reversed,
+            "lean": found.lean,
+            "shifts": found.shifts,
+            "saturation": found.ceiling,
+            "paganin": self._paganin and self._paganin.lengths,
             "rings": self.options.rings,
             "origins": found.origins,
             "notes": [*self.raw.notes, *found.notes],
@@ -122,7 +150,7 @@ class MeasuredScan(Prepared):
         means = []
         for _, frames in self.raw.flats:
             readings = frames.read(rows)
-            readings[readings >= _full_scale(frames.dtype)] = np.nan
+            readings[readings >= self._ceiling(frames.dtype)] = np.nan
             readings = references.levelled(readings - dark)
             means.append(references.robust_mean(readings, found.dark_variance, found.gain))
         flats = np.array(means)
@@ -130,7 +158,25 @@ class MeasuredScan(Prepared):
         scale = np.float32(self.raw.flat_scale / found.gain)
         return np.where(alive, flats * scale, 0), [place for place, _ in self.raw.flats]
 
+    def _ceiling(self, dtype: np.dtype[Any]) -> float:
+        full_scale = float(np.iinfo(dtype).max) if dtype.kind in "iu" else np.inf
+        return self.calibration.ceiling or full_scale
+
+    def bytes_to_read(self, rows: int) -> int:
+        halo = 2 * self._paganin.halo if self._paganin else 0
+        return super().bytes_to_read(max(min(rows + halo, self.geometry.rows or 1), rows))
+
     def block(self, rows: slice, views: Host | None = None) -> Block:
+        if self._paganin is None:
+            return self._binned(rows, views)
+        wanted, halo = range(self.geometry.rows or 1)[rows], self._paganin.halo
+        first = max(wanted.start - halo, 0)
+        block = self._binned(slice(first, wanted.stop + halo), views)
+        self._paganin.apply(block.counts, block.flat)
+        kept = slice(wanted.start - first, wanted.stop - first)
+        return Block(block.counts[:, kept], block.flat[:, kept], block.left_out[kept])
+
+    def _binned(self, rows: slice, views: Host | None) -> Block:
         block = self.convert(self.selection.file_rows(rows), views, correct=views is None)
         size = self.selection.row_bin
         merged = [
@@ -145,6 +191,8 @@ class MeasuredScan(Prepared):
         flats, places = self._flats(rows, dark)
         weights = references.blend_weights(places, self.selection.views[chosen])
         weights *= np.array(found.air, np.float32)[chosen, None]
+        if self.raw.monitor is not None:
+            weights *= self.raw.monitor[self.selection.views[chosen], None]
         readings = self.frames[0].subset(chosen).read(rows)
         block = Block(readings, np.empty_like(readings))
         order = self.by_angle if views is None else np.arange(len(views))
@@ -156,7 +204,7 @@ class MeasuredScan(Prepared):
                 ) / np.float32(found.gain)
             faults = {"with a dead pixel": np.broadcast_to(flats[0, k] == 0, flat.shape)}
             faults["not finite"] = ~(np.isfinite(counts) & np.isfinite(values)) | (counts > 1e30)
-            faults["saturated"] = values >= _full_scale(self.frames[0].dtype)
+            faults["saturated"] = values >= self._ceiling(self.frames[0].dtype)
             counts = np.where(faults["not finite"], 0, np.maximum(counts, 0))
             if views is None and found.origins["gain"] != "assumed":
                 faults["with a dead pixel"] = faults["with a dead pixel"] | defects.stuck_columns(
@@ -177,7 +225,3 @@ class MeasuredScan(Prepared):
             block.counts[order, k], block.flat[order, k] = counts, flat
             block.left_out.append(+left_out)
         return block
-
-
-def _full_scale(dtype: np.dtype[Any]) -> float:
-    return float(np.iinfo(dtype).max) if dtype.kind in "iu" else np.inf

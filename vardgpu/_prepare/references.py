@@ -83,12 +83,12 @@ def air_levels(counts: Host, flat: Host) -> Host | None:
     views, _, columns = counts.shape
     if columns < BANDS:
         return None
-    starts = np.arange(BANDS) * columns // BANDS
-    seen, lit = (np.add.reduceat(array, starts, axis=2).astype(float) for array in (counts, flat))
-    lines = np.log((lit + 0.5) / (seen + 0.5))
-    noise = 1.25 / np.sqrt(np.median(seen) * seen.shape[1] + 1)
-    lines = np.median(lines, axis=1)  # over rows, some of which may be covered
+    lines, noise = _bands(counts, flat)
     typical = np.median(lines, axis=0)
+    # Dim air must be as level as air is, on both sides, around something darker.
+    outer = typical[[0, 1, -2, -1]]
+    level = np.ptp(outer) < 4 * noise / np.sqrt(views) + LEVEL_RISE
+    darkest = np.inf if level and typical.max() > outer[0] + IN_THE_WAY else -np.log(DIMMEST_AIR)
 
     sides = []
     for bands in (np.arange(BANDS // 4), BANDS - 1 - np.arange(BANDS // 4)):
@@ -98,7 +98,7 @@ def air_levels(counts: Host, flat: Host) -> Host | None:
         flat_enough = rise < LEVEL_RISE_SHARE * abs(edge) + 3 * noise / np.sqrt(views) + LEVEL_RISE
         # Nor does air change as the object turns.
         steady = edge < NEARLY_CLEAR or _scatter(lines[:, bands[0]]) < STEADY + 3 * noise
-        if edge < -np.log(DIMMEST_AIR) and steady and (flat_enough or edge < PLAINLY_AIR):
+        if edge < darkest and steady and (flat_enough or edge < PLAINLY_AIR):
             brightest = bands[typical[bands].argmin()]
             clear = typical[brightest] < edge - BRIGHTER_BAND - 5 * noise / np.sqrt(views)
             sides.append(lines[:, brightest if clear else bands[0]])
@@ -108,6 +108,37 @@ def air_levels(counts: Host, flat: Host) -> Host | None:
     return np.exp(
         -_beam_history(np.where(agree, np.mean(sides, axis=0), np.min(sides, axis=0)), noise)
     )
+
+
+def air_in_rows(counts: Host, flat: Host) -> Host | None:
+    """As `air_levels`, from the brightest row that is even from side to side and steady."""
+    found = []
+    for row in range(counts.shape[1] if counts.shape[2] >= BANDS else 0):
+        lines, noise = _bands(counts[:, row : row + 1], flat[:, row : row + 1])
+        typical, history = np.median(lines, axis=0), np.median(lines, axis=1)
+        even = np.ptp(np.quantile(typical, [0, 0.7])) < PLAINLY_AIR + 4 * noise / np.sqrt(
+            len(lines)
+        )
+        if even and noise < NEARLY_CLEAR and flat[:, row].mean() > DIMMEST_AIR * flat.mean():
+            found.append(np.exp(-_beam_history(history, noise / np.sqrt(BANDS / 2))))
+    return max(found, key=np.median, default=None)
+
+
+def brightest_band(counts: Host, flat: Host) -> float:
+    """What the clearest part of the detector transmits in its clearest views, less its noise."""
+    if counts.shape[2] < BANDS:
+        return 0.0
+    lines, noise = _bands(counts, flat)
+    return float(np.exp(-np.quantile(lines, 0.1, axis=0).min() - 2 * noise))
+
+
+def _bands(counts: Host, flat: Host) -> tuple[Host, float]:
+    """(view, band) attenuation, and its noise."""
+    starts = np.arange(BANDS) * counts.shape[2] // BANDS
+    seen, lit = (np.add.reduceat(array, starts, axis=2).astype(float) for array in (counts, flat))
+    noise = 1.25 / np.sqrt(np.median(seen) * seen.shape[1] + 1)
+    # The median is over rows, some of which may be covered.
+    return np.median(np.log((lit + 0.5) / (seen + 0.5)), axis=1), noise
 
 
 def _scatter(values: Host) -> float:

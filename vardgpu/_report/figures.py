@@ -5,10 +5,13 @@ from typing import TYPE_CHECKING
 
 from .._errors import InputError
 from .._store.atomic import replacing
+from .._store.exports import MARK
 from .._types import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+MADE_BY = {"Software": MARK}
 
 
 def new_figure(width: float, height: float) -> "Figure":
@@ -23,4 +26,4 @@ def save_figure(figure: "Figure", path: PathLike) -> None:
     if kind not in figure.canvas.get_supported_filetypes():
         raise InputError(f"{path} does not name a kind of picture. End it in .png.")
     with replacing(path) as draft:
-        figure.savefig(draft, dpi=90, format=kind)
+        figure.savefig(draft, dpi=90, format=kind, metadata=MADE_BY if kind == "png" else None)

@@ -70,6 +70,7 @@ def plot_planes(row: Any, volume: Any, grid: Grid, index: int, title: str, unit:
             image, cmap=colours, vmin=0, vmax=top, extent=(-across, across, -up, up)
         )
         axes.set(title=plane, xticks=[], yticks=[])
+    row[0].set_anchor("C")
     row[0].set_title(title + f" (slice {index})" * (lattice_of(grid).shape[0] > 1))
     row[0].figure.colorbar(shown, ax=list(row), shrink=0.85)
     length = max(m * 10.0 ** math.floor(math.log10(x / 2 / m)) for m in (1, 2, 5))

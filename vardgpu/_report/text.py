@@ -77,6 +77,12 @@ def estimate_lines(estimates: dict[str, Any]) -> list[str]:
         ]
         if estimates["center"] is not None:
             lines.append(f"Centre: column {estimates['center']:.2f} ({origins['center']})")
+        if "sense" in origins:
+            lines.append(f"Sense of rotation: {origins['sense']}")
+        if lengths := estimates.get("paganin"):
+            lines.append(
+                f"Note: Paganin's filter is {lengths[1]:.3g} pixels long. std omits its blur."
+            )
     return lines + [f"Warning: {note}" for note in estimates.get("notes", [])]
 
 

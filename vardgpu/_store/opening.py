@@ -19,6 +19,11 @@ def open_file(path: Path) -> h5py.File:
             raise InputError(
                 f"{path} is open for writing elsewhere. Wait until that has ended."
             ) from None
+        if "already open for write" in str(error):
+            raise InputError(
+                f"{path} is still being written. Wait until that has ended; if its writer was "
+                "stopped, run `h5clear -s` on it."
+            ) from None
         if isinstance(error, PermissionError | IsADirectoryError):
             raise InputError(f"Cannot read {path}: {type(error).__name__}.") from None
         if "signature not found" in str(error):

@@ -47,10 +47,15 @@ def new_result_file(
             format_version=FORMAT_VERSION, vardgpu_version=__version__, complete=False
         )
         shape, unit = lattice_of(result.grid).shape, result.estimates.get("length_unit", "length")
+        sides = np.array(lattice_of(result.grid).sides)
+        scale = {"voxel_size": sides, "voxel_unit": unit}
+        scale |= {"element_size_um": 1e3 * sides} if unit == "mm" else {}  # Fiji and ilastik's
+        file.attrs.update(scale)
         for name in IMAGES:
             if getattr(result, name) is not None:
                 dataset = file.create_dataset(name, shape, np.float32, chunks=(1, *shape[1:]))
                 dataset.attrs["units"] = f"1/{unit}" + "^2" * (name in ("gamma", "variance"))
+                dataset.attrs.update(scale)
         file["history/objective"], file["history/passes"] = (
             result.objective,
             result.objective_passes,

@@ -1,0 +1,80 @@
+"""A batch's index.html: one page that needs no other file, with the failures first."""
+
+import base64
+import contextlib
+import html
+import logging
+import threading
+import time
+from pathlib import Path
+
+from .._errors import InputError, explain
+from .._report.text import estimate_lines, result_lines
+from .._store.atomic import replacing
+from .._store.exports import MARK, is_ours
+from .._store.result_file import open_result
+
+SPARING = 20  # the page is rewritten after at least this many times as long as that last took
+HEAD = f"""<!doctype html>
+<html lang="en"><meta charset="utf-8"><meta name="generator" content="{MARK}">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>vardgpu results</title>
+<style>
+body {{ font: 15px/1.45 system-ui, sans-serif; max-width: 76em; margin: 2em auto; padding: 0 1em }}
+section {{ border-left: 5px solid #2a7; padding: 0 1em; margin: 2em 0; overflow-wrap: anywhere }}
+section.failed {{ border-color: #c22 }} section.warned {{ border-color: #d90 }}
+h2 small {{ color: #555; font-weight: normal }} img {{ max-width: 100% }}
+.alert {{ font-weight: 600 }}
+</style>
+"""
+
+
+class Index:
+    """`total` is the number of scans in the batch."""
+
+    def __init__(self, folder: Path, total: int) -> None:
+        self._path, self._total = folder / "index.html", total
+        self._entries: list[tuple[int, str, str]] = []
+        self._lock, self._due = threading.Lock(), 0.0
+
+    def add(self, scan: Path, output: Path, status: str, error: Exception | None) -> None:
+        lines, picture = [explain(error)] if error else [], ""
+        with contextlib.suppress(InputError, OSError):
+            if error is None:
+                with open_result(output) as (result, _):
+                    lines = [*estimate_lines(result.estimates), *result_lines(result)]
+                data = base64.b64encode(output.with_suffix(".png").read_bytes()).decode()
+                picture = f'<img alt="The image and its fit" src="data:image/png;base64,{data}">'
+        alerts = [line for line in lines if error or line.startswith("Warning")]
+        rank = 0 if error else 1 if alerts else 2
+        rest = "".join(f"<li>{html.escape(line)}" for line in lines if line not in alerts)
+        section = (
+            f'<section class="{("failed", "warned", "sound")[rank]}">'
+            f"<h2>{html.escape(scan.name)} <small>{status}</small></h2>"
+            + "".join(f'<p class="alert">{html.escape(line)}</p>' for line in alerts)
+            + f"{picture}<ul>{rest}</ul></section>"
+        )
+        with self._lock:
+            self._entries.append((rank, str(scan), section))
+        if time.monotonic() >= self._due:
+            self.write()
+
+    def write(self) -> None:
+        start = time.monotonic()
+        with self._lock:
+            entries = sorted(self._entries)
+            if not entries or (self._path.exists() and not is_ours(self._path)):
+                return
+            failed, warned = (sum(entry[0] == rank for entry in entries) for rank in (0, 1))
+            summary = (
+                f"{len(entries)} of {self._total} scans: {failed} failed, {warned} with warnings"
+            )
+            page = "\n".join([HEAD, f"<h1>{summary}</h1>", *(entry[2] for entry in entries)])
+            try:
+                with replacing(self._path) as draft:
+                    draft.write_text(page, "utf-8", "backslashreplace")
+            except (InputError, OSError) as error:  # the results matter more than their index
+                logging.getLogger("vardgpu").debug("No index: %s", error)
+            self._due = start + SPARING * (time.monotonic() - start)

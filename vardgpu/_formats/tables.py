@@ -1,0 +1,133 @@
+"""Lists and tables of angles, as people and instruments write them."""
+
+import re
+import unicodedata
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from .._errors import InputError
+from .._types import Host
+from .text import read_text
+
+NUMBER = r"[-+]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?|nan|inf)"
+# Words that head the angles, the surest first; and words that show a column to be something else.
+HEADINGS = ("angle|theta", "omega|phi|rot|tilt|deg|°")
+NOT_ANGLES = "speed|veloc|step|error|target|nominal|demand|/ ?s"
+Rows = dict[int, list[str]]  # the cells of each line, by its number
+
+
+def read_angles(path: Path) -> tuple[Host, str | None]:
+    """The numbers in a list or table, and their unit if the file names it.
+
+    Titles, comments and blank lines are passed over. In a table, the angles are the column whose
+    heading says so, or else the only one that is not a frame counter.
+    """
+    text = unicodedata.normalize("NFKC", read_text(path))
+    lines = dict(enumerate(text.split("\n"), 1))
+    plain = {k: line.partition("#")[0].strip() for k, line in lines.items()}
+    plain = {k: line for k, line in plain.items() if line.strip(",;\t\"' ")}
+    split = _splitter(list(plain.values()), path)
+    rows = {number: _cells(line, split) for number, line in plain.items()}
+    comments = {k: _cells(line.strip("# "), split) for k, line in lines.items() if line[:1] == "#"}
+    heading, column, first = _headed_column(rows, comments) or ([], *_angle_column(rows, path))
+    rows = {number: cells for number, cells in rows.items() if number >= first and cells != heading}
+    unit = (_unit(heading[column]) if heading else None) or _unit(text)
+    if len(rows) == 1 and all(_number(cell) is not None for cell in rows[first]):  # all on one line
+        return np.array([_number(cell) for cell in rows[first]]), unit
+    for number, cells in rows.items():
+        if column >= len(cells) or _number(cells[column]) is None:
+            found = " ".join(cells)[:40]
+            raise InputError(f"{path}, line {number}: {found!r} has no angle. Mend or remove it.")
+    return np.array([_number(cells[column]) for cells in rows.values()]), unit
+
+
+def _cells(line: str, split: str) -> list[str]:
+    if split == r"\s+":  # a unit in brackets belongs to the word before it
+        line = re.sub(r"(?<=[a-zA-Z])\s+(?=[(\[])", "", line)
+    return [cell.strip(" \"'[]").removesuffix(":") for cell in re.split(split, line.rstrip(",;"))]
+
+
+def _unit(text: str) -> str | None:
+    radians = re.search(r"(?<![a-z])rad(ian)?s?\b", text, re.I)
+    degrees = re.search(r"°|(?<![a-z])deg(ree)?s?\b", text, re.I)
+    return None if bool(radians) == bool(degrees) else "radians" if radians else "degrees"
+
+
+def _headed_column(rows: Rows, comments: Rows) -> tuple[list[str], int, int] | None:
+    """The heading of the longest table that names its angles, their column, and its first line."""
+    wordy = {k: cells for k, cells in rows.items() if all(_number(c) is None for c in cells)}
+    data = np.array([number for number in rows if number not in wordy])
+    tables = []
+    for number, heading in (wordy | comments).items():
+        below = data[data > number]
+        if not len(below) or not len(heading) == len(rows[below[0]]) > 1:
+            continue
+        end = min((k for k in wordy if k > below[0] and wordy[k] != heading), default=np.inf)
+        for words in HEADINGS:
+            named = [k for k, cell in enumerate(heading) if re.search(words, cell, re.I)]
+            if len(named) > 1:
+                named = [k for k in named if not re.search(NOT_ANGLES, heading[k], re.I)]
+            if len(named) > 1:  # a tilt that never changes is not the rotation
+                named = [k for k in named if len({str(rows[n][k : k + 1]) for n in below}) > 1]
+            if len(named) == 1:
+                rank = (int((below < end).sum()), -int(below[0]), -HEADINGS.index(words))
+                tables.append((rank, (heading, named[0], int(below[0]))))
+                break
+    return max(tables)[1] if tables else None
+
+
+def _number(cell: str) -> float | None:
+    found = re.fullmatch(rf"({NUMBER})\s*(?:°|deg|rad)?", cell, re.I)
+    return float(found[1].replace(",", ".")) if found else None
+
+
+def _splitter(lines: list[str], path: Path) -> str:
+    """Tells a decimal comma from a comma between cells."""
+    data = [line for line in lines if re.match(r"[\"'\[]?[-+.,]?\d", line)] or lines
+    joined = "\n".join(data)
+    if ";" in joined or "\t" in joined:
+        return r"[;\t]"
+    if "," not in joined:
+        return r"\s+"
+    if all(re.fullmatch(r"\"?[-+]?\d+(,\d+([eE][-+]?\d+)?)?\"?", line) for line in data):
+        firsts = [int(line.strip('"').partition(",")[0]) for line in data]
+        if (
+            len(data) > 2
+            and firsts[0] in (0, 1)
+            and set(np.diff(firsts)) == {1}
+            and '"' not in joined
+        ):
+            if any("," in line for line in lines if line not in data):  # a heading of two columns
+                return ","
+            raise InputError(
+                f"{path}: {data[1]!r} could be a decimal comma, or a frame number and an angle. "
+                "Use decimal points, or add the heading `frame,angle`."
+            )
+        return r"\s+"
+    return ","
+
+
+def _angle_column(rows: Rows, path: Path) -> tuple[int, int]:
+    """The column that holds the angles, and the number of the line on which they start."""
+    numeric = {
+        number: tuple(k for k, cell in enumerate(cells) if _number(cell) is not None)
+        for number, cells in rows.items()
+    }
+    if not any(numeric.values()):
+        raise InputError(f"{path} holds no numbers. List one angle on each line.")
+    # Titles may hold numbers too, but not in the columns where most lines have them.
+    usual = Counter(filter(None, reversed(numeric.values()))).most_common(1)[0][0]
+    data = [number for number in rows if numeric[number] == usual]
+    above = [number for number in rows if number < data[0] and not numeric[number]]
+    heading = rows[above[-1]] if above else []
+    counter = [_number(rows[number][usual[0]]) for number in data]
+    counts = counter[0] in (0, 1) and set(np.diff(np.array(counter))) == {1}
+    headed = bool(heading) and re.fullmatch("frame|index|number|no.?", heading[0], re.I)
+    columns = usual[1:] if counts and (len(usual) > 1 or headed) else usual
+    if len(data) > 1 and len(columns) != 1:
+        raise InputError(
+            f"{path} has {len(columns)} columns that could be angles. Head the right one `angle`."
+        )
+    return columns[0], data[0]

@@ -1,0 +1,69 @@
+"""A `Projector` as a differentiable PyTorch function. PyTorch is needed only here."""
+
+import contextlib
+from typing import Any
+
+try:
+    import torch
+except ImportError as error:
+    raise ImportError("vardgpu.torch needs PyTorch: pip install 'vardgpu[torch]'.") from error
+
+from ._errors import InputError
+from ._operators.projector import Projector
+
+__all__ = ["back_project", "project"]
+
+
+def project(projector: Projector, image: torch.Tensor) -> torch.Tensor:
+    """Φx, for `image` shaped (..., *grid.shape). Its gradient is the back projection.
+
+    The tensor must be on the projector's device. The sums are float32, whatever its type.
+    """
+    return _Linear.apply(image, projector, False)
+
+
+def back_project(projector: Projector, projections: torch.Tensor) -> torch.Tensor:
+    """Φᵀy, for `projections` shaped (..., *geometry.shape); otherwise as `project`."""
+    return _Linear.apply(projections, projector, True)
+
+
+class _Linear(torch.autograd.Function):  # type: ignore[misc, unused-ignore]
+    @staticmethod
+    def forward(ctx: Any, values: torch.Tensor, projector: Projector, back: bool) -> torch.Tensor:
+        ctx.projector, ctx.back = projector, back
+        return _apply(values, projector, back)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor, None, None]:
+        return _Linear.apply(gradient, ctx.projector, not ctx.back), None, None
+
+
+def _apply(values: torch.Tensor, projector: Projector, back: bool) -> torch.Tensor:
+    given, made = (projector.geometry.shape, projector.grid.shape)[:: 1 if back else -1]
+    if tuple(values.shape[-len(given) :]) != given:
+        raise InputError(f"The tensor has shape {tuple(values.shape)}, but must end in {given}.")
+    if str(values.device) != projector.device:
+        raise InputError(
+            f"The tensor is on {values.device}, but the projector is on {projector.device}. "
+            f"Make it with device='{values.device}'."
+        )
+    operator = projector.back if back else projector.forward
+    items = values.detach().to(torch.float32).reshape(-1, *given)
+    with _on_stream_of(values):
+        parts = [torch.from_dlpack(operator(x if x.is_cuda else x.numpy())) for x in items]
+    out = parts[0] if len(parts) == 1 else torch.stack(parts) if parts else items.new_empty(0)
+    out = out.reshape(*values.shape[: -len(given)], *made)
+    return out.to(values.dtype) if values.is_floating_point() else out
+
+
+def _on_stream_of(values: torch.Tensor) -> Any:
+    """Our kernels then queue behind PyTorch's, with no wait on the host."""
+    if not values.is_cuda:
+        return contextlib.nullcontext()
+    import cupy
+
+    stream = torch.cuda.current_stream(values.device)
+    stack = contextlib.ExitStack()
+    stack.enter_context(cupy.cuda.Device(values.device.index))
+    stack.enter_context(cupy.cuda.ExternalStream(stream.cuda_stream, values.device.index))
+    return stack
