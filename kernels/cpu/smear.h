@@ -42,6 +42,10 @@ static void smear_pillars(const Smear& s, int y, int x) {
 VARD_ENTRY smear(const Smear* kernel, Index count) {
     if (!kernel->planar || kernel->nz == 1) return run_lanes<0>(*kernel, count);
     const int runs = (kernel->nx + LANES - 1) / LANES;
-    run_items([s = *kernel, runs](Index i) { smear_pillars(s, i / runs, i % runs * LANES); },
-              (Index)kernel->ny * runs);
+    constexpr int TILE = 16;  // rows of pillars in turn, whose shadows are still in the cache
+    auto item = [s = *kernel, runs](Index i) {
+        const int y = (int)(i / (TILE * runs) * TILE + i % TILE);
+        if (y < s.ny) smear_pillars(s, y, (int)(i / TILE % runs) * LANES);
+    };
+    run_items(item, (Index)((kernel->ny + TILE - 1) / TILE) * TILE * runs);
 }

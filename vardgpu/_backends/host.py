@@ -2,7 +2,9 @@
 
 import contextlib
 import ctypes
+import functools
 import math
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -57,6 +59,15 @@ def cpu_quota() -> int | None:
         if len(words) == 2 and words[0].isdigit():
             quotas.append(math.ceil(int(words[0]) / int(words[1])))
     return min(quotas, default=None)
+
+
+@functools.cache
+def usable_cores() -> int:
+    """As OMP_NUM_THREADS says; or else within this process's affinity and quota."""
+    if (asked := os.environ.get("OMP_NUM_THREADS", "")).isdigit():
+        return max(int(asked), 1)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, cpu_quota() or cores or 1)
 
 
 def release_freed_memory() -> None:

@@ -7,8 +7,9 @@ import tempfile
 from collections.abc import Iterator
 from typing import Any
 
-from .._backends import check_device, cpu
+from .._backends import check_device
 from .._backends.cuda import device_count
+from .._backends.host import usable_cores
 from .._errors import InputError, whole
 
 LOOPBACK = "127.0.0.1"
@@ -42,10 +43,6 @@ def connected(workers: int | None, scheduler: Any, device: str) -> Iterator[Any]
         yield stack.enter_context(client)
 
 
-def _cores() -> int:
-    return (os.cpu_count() or 1) if cpu.why_unavailable() else cpu.CpuBackend().threads
-
-
 def worker_environments(workers: int, device: str) -> list[dict[str, str]]:
     """Each worker sees one GPU, as its device 0, or has its share of the CPU's threads."""
     check_device(device)
@@ -57,7 +54,7 @@ def worker_environments(workers: int, device: str) -> list[dict[str, str]]:
         )
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     names = visible.split(",") if visible else [str(index) for index in range(gpus)]
-    threads = {"OMP_NUM_THREADS": str(max(_cores() // workers, 1))}
+    threads = {"OMP_NUM_THREADS": str(max(usable_cores() // workers, 1))}
     return [
         {**threads, **({"CUDA_VISIBLE_DEVICES": names[k]} if gpus else {})} for k in range(workers)
     ]

@@ -22,7 +22,8 @@ from .plan import SAMPLE_ROWS, Plan
 from .settings import Settings
 
 RIM = np.linspace(0, 2 * np.pi, 16, endpoint=False)
-SAMPLE_CLIMB = 0.75  # detector heights, each side of a helix's middle, whose views are its sample
+# A helix's sample is the views within this many slices of its middle, but at least this many.
+SAMPLE_CLIMB, FEWEST_VIEWS = 5, 16
 
 
 @dataclass(frozen=True)
@@ -114,11 +115,10 @@ def sample_of(geometry: Geometry, plan: Plan) -> Slab:
     rows = plan.sample or slice(first, min(first + SAMPLE_ROWS, optics.rows))
     if optics.planar:
         return Slab(range(rows.start, rows.stop), range(rows.start, rows.stop), rows, views)
-    if (height := climb(optics)).any():
-        rows, views = (
-            slice(0, optics.rows),
-            views[np.abs(height - np.median(height)) <= SAMPLE_CLIMB],
-        )
+    if climb(optics).any():
+        heights = optics.parts()[0][:, 2] / lattice_of(plan.grid).sides[0]
+        distances = np.abs(heights - np.median(heights))
+        views = views[distances <= max(SAMPLE_CLIMB, np.sort(distances)[:FEWEST_VIEWS][-1])]
     slices = slices_crossed(geometry, plan, rows, views)
     return Slab(slices, slices, rows, views)
 

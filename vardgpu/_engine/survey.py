@@ -10,6 +10,7 @@ import numpy as np
 from .._backends.base import Backend
 from .._errors import InputError
 from .._geometry.base import Geometry, optics_of
+from .._geometry.coverage import climb
 from .._geometry.grid import Grid
 from .._geometry.pairing import check_pairing
 from .._model.ledger import Ledger
@@ -18,6 +19,7 @@ from .._model.problem import Problem
 from .._operators.fbp import check_circular
 from .._operators.sources import Source
 from .._solvers.learning import learn
+from .._solvers.review import noise_of_counts
 from .drafts import CoarseDraft, coarse_draft
 from .hardening import choose_hardening
 from .plan import SAMPLE_ROWS, Plan, make_plan
@@ -151,13 +153,18 @@ def _learn_on_sample(backend: Backend, source: Source, found: Survey) -> Survey:
     sample = slab.source(source.slab(slab.rows), found.geometry, found.plan)
     plan = found.plan.for_slab(len(slab.solved))
     share = (slab.rows.stop - slab.rows.start) * len(slab.views) / (optics.rows * optics.views)
+    # A helix's sample sees each slice from too few sides for a fit to say anything.
+    helix = bool(climb(optics).any())
     if "hardening" in found.settings.unknown:
-        found = _with_hardening(backend, sample, plan, found, share)
+        seen = (source, found.plan, found, 1.0) if helix else (sample, plan, found, share)
+        found = _with_hardening(backend, *seen)
     if not found.settings.unknown:
         return found
     ledger, settings = Ledger(_budget(found, share)), slab.settings(found.settings)
     problem = build_problem(backend, sample, plan, settings, ledger)
-    if ledger.left() < FEWEST_LEARNING_PASSES:
+    if helix and "noise_scale" in settings.unknown:
+        problem.likelihood.terms.noise_scale = noise_of_counts(problem)
+    if helix or ledger.left() < FEWEST_LEARNING_PASSES:
         return replace(found, settings=learned_settings(problem, found.settings))
     findings = learn(build_solver(problem, sample.geometry, settings), settings.unknown)
     searched = {

@@ -15,6 +15,7 @@ WIDEST_STUCK = 4  # columns. A wider band that never changes is a shadow or a bo
 # A spot is brighter than its surroundings by this factor, and by this many standard deviations.
 SPOT_RATIO, SPOT_DEVIATIONS = 1.2, 7
 BRIGHTEST_AIR = 1.25  # of the usual level of air; nothing that the beam lights is brighter
+MOST_VIEWS = 400  # that stripes are measured in; the object limits their accuracy before noise does
 ARCS = 6  # the scan is cut into this many, and a stripe must show in most of them
 # A single column is a stripe of its own when it stands out by this many standard deviations, plus
 # this attenuation, and its neighbours mirror it to within this share.
@@ -26,7 +27,8 @@ RING_DAMPING = 0.01  # stripes wider than about ten columns are left: they may b
 
 def stuck_columns(readings: Host, counts: Host) -> Host:
     """(column,): a few columns that never change, between neighbours that count and do."""
-    constant = (readings == readings[0]).all(axis=0)
+    constant = (readings[:8] == readings[0]).all(axis=0)
+    constant[constant] = (readings[:, constant] == readings[0, constant]).all(axis=0)
     if len(readings) < 8 or not constant.any():
         return np.zeros_like(constant)
     lively = ~constant & (counts.mean(axis=0) > COUNTING)
@@ -34,30 +36,46 @@ def stuck_columns(readings: Host, counts: Host) -> Host:
     return constant & ~binary_opening(constant, band) & binary_dilation(lively, band)
 
 
-def bright_spots(counts: Host, flat: Host) -> Host:
-    """Rays far brighter than the views before and after and the columns on both sides."""
-    transmission = np.divide(counts, flat, out=np.zeros_like(counts), where=flat > 0)
-    padded = np.pad(transmission, ((1, 1), (2, 2)))
-    around = np.maximum(padded[:-2, 2:-2], padded[2:, 2:-2])
-    np.maximum(around, np.maximum(padded[1:-1, :-4], padded[1:-1, 4:]), out=around)
+def bright_spots(counts: Host, flat: Host) -> tuple[Host, Host]:
+    """The (views, columns) of rays far brighter than those before, after and on both sides.
+
+    `counts` is zero wherever `flat` is.
+    """
+    padded = np.zeros(np.add(counts.shape, (2, 4)), np.float32)
+    transmission = padded[1:-1, 2:-2]
+    np.divide(counts, flat if flat.min() > 0 else np.maximum(flat, 1e-30), out=transmission)
     # In a cluster of spots the neighbours are bright too, so the level of air limits them.
-    expected = (
-        np.minimum(around, BRIGHTEST_AIR * max(np.quantile(transmission[::4], 0.9), 1)) * flat
-    )
-    return (counts > SPOT_RATIO * expected + SPOT_DEVIATIONS * np.sqrt(expected + 2)) & (flat > 0)
+    some = transmission[:: max(len(counts) // 64, 4)]
+    brightest = np.float32(BRIGHTEST_AIR * max(float(np.quantile(some, 0.9)), 1))
+    # One neighbour rules out nearly every ray.
+    limit = np.minimum(padded[:-2, 2:-2], brightest)
+    limit *= SPOT_RATIO
+    views, columns = np.divmod(np.flatnonzero(transmission > limit), counts.shape[1])
+    around = [padded[views + 1 + v, columns + 2 + c] for v, c in ((-1, 0), (1, 0), (0, -2), (0, 2))]
+    expected = np.minimum(np.max(around, axis=0), brightest) * flat[views, columns]
+    spots = counts[views, columns] > SPOT_RATIO * expected + SPOT_DEVIATIONS * np.sqrt(expected + 2)
+    return views[spots], columns[spots]
 
 
-def stripes(counts: Host, flat: Host) -> Host:
-    """(view, column): a pattern across the detector, times a strength that drifts with the view."""
+def _medians(arc: Host) -> Host:
+    """Over the views. Sorting short rows is several times as fast as `np.median`."""
+    ordered = np.ascontiguousarray(arc.T)
+    ordered.sort(axis=1)
+    return (ordered[:, (len(arc) - 1) // 2] + ordered[:, len(arc) // 2]) / 2
+
+
+def remove_stripes(counts: Host, flat: Host) -> None:
+    """Puts into `flat` a pattern across the detector, whose strength drifts with the view."""
     views = len(counts)
-    good = np.flatnonzero((flat > 0).mean(axis=0) > 0.5)
-    found = np.zeros(counts.shape, np.float32)
-    if views < 3 * ARCS or len(good) < 16:
-        return found
-    bends = np.diff(np.log((flat[:, good] + 0.5) / (counts[:, good] + 0.5)), 2, axis=1)
+    good = (flat[:: max(views // 64, 1)] > 0).mean(axis=0) > 0.5
+    if views < 3 * ARCS or good.sum() < 16:
+        return
+    some = slice(None, None, -(-views // MOST_VIEWS))
+    lines = np.log((flat[some] + 0.5) / (counts[some] + 0.5))
+    bends = np.diff(lines if good.all() else lines[:, good], 2, axis=1)
     # The object moves from view to view and the stripes stay, so a median keeps the stripes. How
     # much the medians of different arcs disagree tells how far each column can be trusted.
-    arcs = np.array([np.median(arc, axis=0) for arc in np.array_split(bends, ARCS)])
+    arcs = np.array([_medians(arc) for arc in np.array_split(bends, ARCS)])
     bend = np.median(arcs, axis=0)
     strengths = _strengths(arcs, bend)
     misfit = arcs - np.outer(strengths, bend)
@@ -67,12 +85,15 @@ def stripes(counts: Host, flat: Host) -> Host:
     variance = max(robust_variance(np.diff(bend, 2)) - 1.5 * noise, 0) / 70
 
     spikes = _spikes(bend, SPIKE_DEVIATIONS * np.sqrt(6 * variance + doubt) + LEAST_SPIKE)
-    found[:, good] = spikes
+    fixed, pattern = np.zeros((2, len(good)), np.float32)
+    fixed[good] = spikes
     if variance:
-        pattern = _pattern(bend - np.diff(spikes, 2), doubt, variance * BREADTH)
-        middles = (np.arange(ARCS) + 0.5) * views / ARCS
-        found[:, good] += np.outer(np.interp(np.arange(views), middles, strengths), pattern)
-    return found
+        pattern[good] = _pattern(bend - np.diff(spikes, 2), doubt, variance * BREADTH)
+    middles = (np.arange(ARCS) + 0.5) * views / ARCS
+    drift = np.interp(np.arange(views), middles, strengths).astype(np.float32)
+    lines = np.outer(drift, -pattern)
+    lines -= fixed
+    flat *= np.exp(lines, out=lines)
 
 
 def _strengths(arcs: Host, bend: Host) -> Host:

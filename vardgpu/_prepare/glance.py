@@ -25,7 +25,7 @@ PIXELS_AT_ONCE = 1 << 22
 
 @dataclass
 class Glance:
-    """`coarse` is the whole scan, binned for `grid`. `middle` is one row, with the columns as they are."""
+    """`coarse` is the whole scan, binned for `grid`. `middle` is one row, not binned."""
 
     geometry: Geometry
     grid: Grid

@@ -1,6 +1,7 @@
 """A measured scan: frames become counts row by row, under one calibration."""
 
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,10 +17,11 @@ from .._types import Host
 from . import defects, references
 from .layout import SCANNER_OPTIONS, Selection, build_scanner, displaced
 from .phase import paganin_for
-from .prepared import Block, Prepared
+from .prepared import Block, Prepared, threads_for
 
 ROUNDING_VARIANCE = 0.25  # the most that rounding to whole numbers adds to a dark's variance
 LEAST_WHOLE_DARK = 4  # darks that stay below this may be fractions of full scale, not whole numbers
+LARGEST_COUNT = 1e30
 ALIVE_DEVIATIONS = 2  # a pixel whose flat is within this much noise of its dark is dead
 
 
@@ -195,33 +197,52 @@ class MeasuredScan(Prepared):
             weights *= self.raw.monitor[self.selection.views[chosen], None]
         readings = self.frames[0].subset(chosen).read(rows)
         block = Block(readings, np.empty_like(readings))
-        order = self.by_angle if views is None else np.arange(len(views))
-        for k in range(len(rows)):
-            values, flat = readings[order, k], np.einsum("vg,gc->vc", weights[order], flats[:, k])
-            with np.errstate(over="ignore", invalid="ignore"):
-                counts = (
-                    np.exp(-values) if found.kind == "log" else values - dark[k]
-                ) / np.float32(found.gain)
-            faults = {"with a dead pixel": np.broadcast_to(flats[0, k] == 0, flat.shape)}
-            faults["not finite"] = ~(np.isfinite(counts) & np.isfinite(values)) | (counts > 1e30)
-            faults["saturated"] = values >= self._ceiling(self.frames[0].dtype)
-            counts = np.where(faults["not finite"], 0, np.maximum(counts, 0))
-            if views is None and found.origins["gain"] != "assumed":
-                faults["with a dead pixel"] = faults["with a dead pixel"] | defects.stuck_columns(
-                    values, counts
-                )
-            left_out: Counter[str] = Counter()
-            absent = np.zeros(flat.shape, bool)
-            for cause, rays in faults.items():
-                left_out[cause] = int((rays & ~absent).sum())
-                absent |= rays
-            flat[absent] = 0
-            if self.options.spots and views is None:
-                spots = defects.bright_spots(counts, flat)
-                left_out["with a bright spot"], flat[spots] = int(np.sum(spots)), 0
-            counts[flat == 0] = 0
+        order: Any = slice(None)
+        if views is None and (np.diff(self.by_angle) != 1).any():
+            order = self.by_angle
+
+        def convert_row(k: int) -> Counter[str]:
+            flat = np.einsum("vg,gc->vc", weights[order], flats[:, k])
+            counts, left_out = self._counts(
+                readings[order, k], dark[k], flat, flats[0, k] == 0, whole=views is None
+            )
             if correct and self.options.rings:
-                flat *= np.exp(-defects.stripes(counts, flat))
+                defects.remove_stripes(counts, flat)
             block.counts[order, k], block.flat[order, k] = counts, flat
-            block.left_out.append(+left_out)
+            return +left_out
+
+        with ThreadPoolExecutor(threads_for(len(rows))) as threads:
+            block.left_out = list(threads.map(convert_row, range(len(rows))))
         return block
+
+    def _counts(
+        self, values: Host, dark: Host, flat: Host, dead: Host, *, whole: bool
+    ) -> tuple[Host, Counter[str]]:
+        """One row, (view, column). `flat` is zeroed where a ray is left out; `whole` says that all
+        the views are there, in order."""
+        found, ceiling = self.calibration, self._ceiling(self.frames[0].dtype)
+        with np.errstate(over="ignore", invalid="ignore"):
+            counts = np.exp(-values) if found.kind == "log" else values - dark
+            counts /= np.float32(found.gain)
+        faults, top = {}, values.max()
+        # Whole-array checks come first, since most rows have no such ray.
+        if not (counts.max() <= LARGEST_COUNT and np.isfinite([top, counts.min()]).all()):
+            faults["not finite"] = ~(np.isfinite(values) & (np.abs(counts) <= LARGEST_COUNT))
+            counts[faults["not finite"]] = 0
+        if not top < ceiling:
+            faults["saturated"] = values >= ceiling
+        np.maximum(counts, 0, out=counts)
+        if whole and found.origins["gain"] != "assumed":
+            dead = dead | defects.stuck_columns(values, counts)
+        left_out = Counter({"with a dead pixel": int(dead.sum()) * len(flat)})
+        flat[:, dead], absent = 0, dead
+        for cause, rays in faults.items():
+            left_out[cause], flat[rays] = int((rays & ~absent).sum()), 0
+            absent = absent | rays
+        if not flat.min() > 0:
+            counts *= flat > 0
+        if self.options.spots and whole:
+            spots = defects.bright_spots(counts, flat)
+            left_out["with a bright spot"], flat[spots] = len(spots[0]), 0
+            counts[spots] = 0
+        return counts, left_out

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from .._backends.base import Backend
+from .._backends.host import usable_cores
 from .._errors import InputError
 from .._formats.frames import Frames
 from .._formats.hdf5 import Files
@@ -19,6 +20,11 @@ from .._types import Host
 from .layout import Selection
 
 BLOCK_RAYS = 1 << 16  # read at once when only sums are wanted
+ROWS_A_THREAD = 12  # with fewer, the threads' temporary arrays would outweigh the rows
+
+
+def threads_for(rows: int) -> int:
+    return max(min(usable_cores(), rows // ROWS_A_THREAD), 1)
 
 
 @dataclass
@@ -57,7 +63,8 @@ class Prepared(Source):
         by_row = (2.5 if self.selection.column_bin > 1 else 2) * views + 4 * references
         overhead = max(frames.read_overhead for frames in self.frames)
         # Converting one row takes about ten temporary sinograms.
-        return int(line * (rows * self.selection.row_bin * by_row + 10 * views)) + overhead
+        temporary = 10 * views * threads_for(rows * self.selection.row_bin)
+        return int(line * (rows * self.selection.row_bin * by_row + temporary)) + overhead
 
     def read(self, views: Host, rows: slice = slice(None)) -> tuple[Host, Host]:
         block = self.block(rows, views)

@@ -88,6 +88,7 @@ def air_levels(counts: Host, flat: Host) -> Host | None:
     # Dim air must be as level as air is, on both sides, around something darker.
     outer = typical[[0, 1, -2, -1]]
     level = np.ptp(outer) < 4 * noise / np.sqrt(views) + LEVEL_RISE
+    level = level and noise / np.sqrt(views) < PLAINLY_AIR / 3
     darkest = np.inf if level and typical.max() > outer[0] + IN_THE_WAY else -np.log(DIMMEST_AIR)
 
     sides = []

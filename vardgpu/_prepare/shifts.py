@@ -6,6 +6,7 @@ from scipy.ndimage import gaussian_filter1d, map_coordinates
 from .._types import Host
 from .centre import SHADOW, is_all_in_view
 
+COARSEST_STEP = np.deg2rad(6.5)  # with views further apart, the turning itself looks like shifts
 FEWEST_VIEWS = 24
 LEAST_SHIFT = 0.15  # columns, RMS; less blurs no more than a pixel's own width does
 SMOOTHER = 0.6  # undoing true shifts leaves less than this share of the roughness between views
@@ -21,7 +22,7 @@ def shifted(lines: Host, shifts: Host) -> Host:
 
 def find_shifts(lines: Host, angles: Host, *, parallel: bool) -> Host | None:
     """(view,) in columns, less what a moved object or axis explains; None if negligible."""
-    if len(lines) < FEWEST_VIEWS:
+    if len(lines) < FEWEST_VIEWS or np.median(np.diff(np.sort(angles))) > COARSEST_STEP:
         return None
     order, size = np.argsort(angles, kind="stable"), -(-lines.shape[1] // WIDEST)
     binned = (

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Collection
+from functools import partial
 
 import numpy as np
 
 from .._model.likelihood import ScannerLikelihood
 from .._model.problem import Problem
 from .._model.sample import Sampler
-from .._types import Host
+from .._types import Array, Host
 from . import statistics
 
 SAMPLE_ROWS = 4
@@ -103,6 +104,19 @@ class Review:
                     "sum_axis", size, out=out, x=x, stride_kept=length, stride=1, length=length
                 )
         return backend.download(counts)
+
+
+def noise_of_counts(problem: Problem) -> float:
+    """The noise scale with no fit, from how rough the counts are where they are smoothest."""
+
+    def linearised(views: range, which: int) -> Array:
+        both = problem.buffers(len(views))
+        problem.likelihood.linearise(views, *both)
+        return both[which]
+
+    sampler = Sampler(problem, SAMPLE_ROWS)
+    found = statistics.roughness(*(sampler.take(partial(linearised, which=k)) for k in (0, 1)))
+    return 1.0 if statistics.POISSON[0] < found < statistics.POISSON[1] else _rounded(found) or 1.0
 
 
 def _rounded(value: float) -> float:

@@ -38,7 +38,7 @@ def noise_scale(residuals: Host, lines: Host, weights: Host) -> float:
     limit = max(limit, np.quantile(np.abs(residuals[usable]), 0.999))
     values = np.where(usable, residuals.clip(-limit, limit), 0)
     fitted = max(float(np.mean(values[usable] ** 2)), _band_variance(values, usable))
-    ceiling = _roughness(lines - residuals / np.sqrt(np.maximum(weights, COUNTING)), weights)
+    ceiling = roughness(lines - residuals / np.sqrt(np.maximum(weights, COUNTING)), weights)
     found = max(fitted, min(ceiling, max(1.0, ABSORBED * fitted)))
     return 1.0 if POISSON[0] < found < POISSON[1] or fitted < POISSON[1] <= found else found
 
@@ -55,7 +55,7 @@ def _band_variance(values: Host, usable: Host) -> float:
     return float(variance * (1 - 2 * np.sqrt(4 * BAND / counts.sum())))
 
 
-def _roughness(measured: Host, weights: Host) -> float:
+def roughness(measured: Host, weights: Host) -> float:
     """The counts' own variance where they are smoothest. The object can only add to it."""
     least = np.minimum(np.minimum(weights[..., :-2], weights[..., 2:]), weights[..., 1:-1])
     bends = np.diff(measured, 2) * np.sqrt(least / 6)
