@@ -36,7 +36,7 @@ def main() -> None:
         table(["method", "NRMSE, %", "passes", "s", "peak, MiB", "× (volume + projections)"], rows)
     )
 
-    sizes = [side * k // 8 for k in (4, 6, 8, 10)]
+    sizes = [side * k // 8 for k in (5, 8, 11)]  # the last has ten times the voxels of the first
     pairs = {}
     for size in sizes:
         projector = vg.Projector(*cone_scanner(size, 60), options.device)

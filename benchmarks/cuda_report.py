@@ -1,24 +1,21 @@
 """What the compiled CUDA code shows with no GPU: loops, registers, occupancy and launches."""
 
 import collections
+import timeit
+from types import SimpleNamespace
 from typing import Any
+from unittest import mock
 
+import numpy as np
 from common import arguments, paper_experiment, table
 from compiled import compile_source, loops, resources
 
 import vardgpu as vg
 from vardgpu._backends.cpu import CpuBackend
-from vardgpu._backends.cuda import BLOCK, CudaBackend
-from vardgpu._backends.sources import MODULES, joined_source
+from vardgpu._backends.cuda import BLOCK, UPRIGHT_RUN, CudaBackend
+from vardgpu._backends.sources import MODULES, joined_source, kernels
 
-SOLVER_KERNELS = (
-    "expect",
-    "residual_change",
-    "stencil_weights",
-    "stencil_terms",
-    "fast_step",
-    "paper_step",
-)
+SOLVER_KERNELS = ("residual_change", "axes_weights", "axes_step", "fast_step", "paper_step")
 SLOW = ("DADD", "DMUL", "DFMA", "FCHK", "CALL")  # float64, and the slow path of a division
 MOST_THREADS = {
     "sm_75": 1024,
@@ -38,6 +35,8 @@ def occupancy(registers: int, architecture: str) -> str:
 def inner_loop(name: str, bodies: list[list[str]]) -> list[Any]:
     body = next(body for body in bodies if any(op.startswith("LDG") for op in body))
     weights = 1 if "wide" in name or name.startswith("back") else 4 if "space" in name else 2
+    if "upright" in name:  # a thread has a run of voxels, or of rays that each meet two
+        weights = UPRIGHT_RUN * (1 if name.startswith("back") else 2)
     slices = 4 if "plane4" in name else 1
     loads = [op for op in body if op.startswith("LDG")]
     slow = sum(op.startswith(SLOW) for loop in bodies for op in loop)
@@ -63,7 +62,6 @@ def calls_for_each_pass(quick: bool, **options: Any) -> list[float]:
             scan,
             grid,
             device="cpu",
-            strength=1,
             callback=lambda s: marks.append((s.passes, calls.copy())),
             **options,
         )
@@ -75,6 +73,27 @@ def calls_for_each_pass(quick: bool, **options: Any) -> list[float]:
     return [(made["_run"] + made["project"]) / passes, made["download"] / passes]
 
 
+def python_for_a_launch() -> float:
+    """Seconds from `launch` to CuPy's door, over the launches of one step. CuPy is a stub."""
+    seen: dict[str, dict[str, Any]] = {}
+    launch = CpuBackend.launch
+    with mock.patch.object(
+        CpuBackend, "launch", lambda s, n, c, **k: seen.update({n: k}) or launch(s, n, c, **k)
+    ):
+        vg.reconstruct(*paper_experiment(1e4, 24)[:2], strength=2, max_passes=4, device="cpu")
+
+    def on_device(array: Any) -> Any:
+        if not isinstance(array, np.ndarray):
+            return array
+        return SimpleNamespace(dtype=array.dtype, flags=array.flags, data=SimpleNamespace(ptr=0))
+
+    step = [(name, {k: on_device(v) for k, v in seen[name].items()}) for name in SOLVER_KERNELS[:3]]
+    backend = object.__new__(CudaBackend)
+    backend._functions = {n: (lambda *_: None, kernels()[n].record.dtype, 0) for n, _ in step}
+    times = timeit.repeat(lambda: [backend.launch(n, 9, **k) for n, k in step], number=300)
+    return min(times) / 300 / len(step)
+
+
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--architecture", choices=list(MOST_THREADS), default="sm_89")
@@ -82,7 +101,8 @@ def main() -> None:
     rows = []
     for module in MODULES:
         cubin, log = compile_source(joined_source(module), options.architecture)
-        bodies = loops(cubin) if module == "project" else {}
+        bodies = loops(cubin) if module in ("project", "upright") else {}
+        bodies.pop("scale_by_length", None)
         for name, used in sorted(resources(log).items()):
             if name in bodies or name in SOLVER_KERNELS:
                 loop = inner_loop(name, bodies[name]) if name in bodies else [""] * 4
@@ -104,11 +124,14 @@ def main() -> None:
         "float64 or division",
     ]
     print(table(header, rows))
-    rows = [
-        [solver, *calls_for_each_pass(options.quick, solver=solver, max_passes=passes)]
-        for solver, passes in (("fast", 21), ("paper", 3))
-    ]
+    runs = {
+        "defaults": {},
+        "strength=1": {"strength": 1, "max_passes": 21},
+        "solver='paper'": {"solver": "paper", "max_passes": 3},
+    }
+    rows = [[name, *calls_for_each_pass(options.quick, **run)] for name, run in runs.items()]
     print(table(["solver", "launches a pass", "host waits a pass"], rows))
+    print(f"A launch takes {1e6 * python_for_a_launch():.1f} µs of our own Python.")
 
 
 if __name__ == "__main__":

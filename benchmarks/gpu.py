@@ -1,23 +1,39 @@
-"""On a CUDA workstation: our fused pair against ASTRA's GPU pair, as JSON and a plot.
+"""On a CUDA workstation: our fused pair against ASTRA's, and whole reconstructions.
+
+It writes gpu.md, the report to send us, with the same as JSON and a plot.
 
 Both keep their data on the device, and the clock is read only when the device is idle. ASTRA's
 pair projects the mean alone, and interpolates. With --device cpu the same steps run on the CPU,
 where ASTRA has only the 2D case.
 """
 
+import functools
 import json
+import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from common import arguments, cone_scanner, paper_scanner, race, table
+from common import arguments, cone_scanner, nrmse, paper_scanner, race, table
 from matplotlib.figure import Figure
 from peers import astra_geometries
 
 import vardgpu as vg
 from vardgpu._backends import select, to_host
 from vardgpu._backends.base import Backend
+from vardgpu._cli.doctor import examine
 from vardgpu._geometry.grid import lattice_of
+
+COLUMNS = {
+    "ours": "our pair, s",
+    "astra": "ASTRA's, s",
+    "astra on": "which ran on",
+    "difference": "relative difference",
+    "fbp": "FBP, s",
+    "vard": "VARD, s",
+    "passes": "passes",
+    "error": "NRMSE, %",
+}
 
 
 def cases(quick: bool) -> dict[str, tuple[Any, vg.Grid]]:
@@ -34,8 +50,8 @@ def cases(quick: bool) -> dict[str, tuple[Any, vg.Grid]]:
 
 def astra_pair(
     backend: Backend, geometry: Any, grid: vg.Grid, image: Any
-) -> tuple[Callable[[], None], Any] | None:
-    """A function that runs the pair, and the array that it projects into, in ASTRA's order."""
+) -> tuple[Callable[[], None], Any, str] | None:
+    """A function that runs the pair, the array that it projects into, and where it runs."""
     import astra
 
     on_gpu = backend.name != "cpu" and astra.use_cuda()  # without this guard its 3D calls abort
@@ -44,21 +60,25 @@ def astra_pair(
     scanner, volume = astra_geometries(geometry, grid)
     if on_gpu:
         astra.set_gpu_index(int(backend.name[5:]))
-    place = backend.upload if on_gpu else np.ascontiguousarray
+    interface = astra.projector3d if geometry.rows else astra.projector
+    direct = hasattr(interface, "direct_FP")  # older versions take only the host's arrays
+    place = backend.upload if on_gpu and direct else np.ascontiguousarray
     kind = "cuda3d" if geometry.rows else "cuda" if on_gpu else "line_fanflat"
     projector = astra.create_projector(kind, scanner, volume)
     source = place(image[:, ::-1] if geometry.rows else image)
     rays, back = place(np.zeros(astra.geom_size(scanner), np.float32)), place(np.zeros_like(image))
-    interface = astra.projector3d if geometry.rows else astra.projector
+    matrix = None if direct else astra.OpTomo(projector)
 
     def run() -> None:
-        interface.direct_FP(projector, source, out=rays)
-        interface.direct_BP(projector, rays, out=back)
+        (matrix.FP if matrix else functools.partial(interface.direct_FP, projector))(
+            source, out=rays
+        )
+        (matrix.BP if matrix else functools.partial(interface.direct_BP, projector))(rays, out=back)
 
-    return run, rays
+    return run, rays, "CPU" if not on_gpu else "GPU" if direct else "GPU, with copies"
 
 
-def measure(device: str, geometry: Any, grid: vg.Grid, rounds: int) -> dict[str, float]:
+def measure(device: str, geometry: Any, grid: vg.Grid, rounds: int) -> dict[str, Any]:
     backend, projector = select(device), vg.Projector(geometry, grid, device)
     radius = np.sqrt(sum((axis / lattice_of(grid).radius) ** 2 for axis in grid.coordinates()[-2:]))
     smooth = np.broadcast_to(np.cos(np.pi / 2 * radius.clip(0, 1)) ** 2, grid.shape).astype(
@@ -72,12 +92,19 @@ def measure(device: str, geometry: Any, grid: vg.Grid, rounds: int) -> dict[str,
         peer = astra_pair(backend, geometry, grid, smooth)
         if peer:
             runners["astra"] = peer[0]
-        found = race(runners, rounds, backend.synchronize)
+        found: dict[str, Any] = race(runners, rounds, backend.synchronize)
         if peer:  # both must have done the same job
             theirs, ours = to_host(peer[1]), to_host(projector.forward(image))
             theirs = theirs.transpose(1, 0, 2) if geometry.rows else theirs
             found["difference"] = float(np.linalg.norm(theirs - ours) / np.linalg.norm(ours))
-    return found
+            found["astra on"] = peer[2]
+    truth = 4 / (2 * lattice_of(grid).radius) * vg.phantom(grid, "inserts")
+    scan = vg.simulate(truth, geometry, grid, photons=1e4, device=device)
+    for method in ("fbp", "vard"):
+        start = time.perf_counter()
+        result = vg.reconstruct(scan, grid, method=method, device=device, progress=False)
+        found[method] = time.perf_counter() - start
+    return found | {"passes": result.passes, "error": nrmse(result.mean, truth)}
 
 
 def main() -> None:
@@ -115,11 +142,12 @@ def main() -> None:
     )
     axes.legend()
     figure.savefig(options.output / "gpu.png")
-    rows = [
-        [name, *(case.get(key, "") for key in ("ours", "astra", "difference"))]
-        for name, case in seconds.items()
-    ]
-    print(hardware, table(["case", "ours, s", "ASTRA, s", "relative difference"], rows), sep="\n\n")
+    rows = [[name, *(case.get(key, "") for key in COLUMNS)] for name, case in seconds.items()]
+    checks: list[str] = []
+    examine(checks.append)
+    report = "\n".join(["```", *checks, "```", "", table(["case", *COLUMNS.values()], rows)])
+    (options.output / "gpu.md").write_text(report)
+    print(report)
 
 
 if __name__ == "__main__":

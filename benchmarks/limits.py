@@ -22,12 +22,9 @@ from vardgpu._backends.cpu import CpuBackend
 
 # For each element: float operations, and float32 arrays read or written.
 ELEMENTWISE = {
-    "expect": (60, 7),
     "residual_change": (24, 3),
-    "weigh_post_log": (22, 4),
-    "stencil_weights": (30, 4),
-    "stencil_terms": (38, 6),
-    "fast_step": (20, 15),
+    "axes_weights": (30, 3),
+    "axes_step": (55, 11),
 }
 WEIGHT_OPERATIONS = {True: 12, False: 32}  # for each layer of a ray: in a plane, in space
 
@@ -69,6 +66,7 @@ def profile(geometry: Any, grid: vg.Grid, passes: int) -> dict[str, Any]:
         spans = given["rays"][..., -1].view(np.int32)
         layers = float(np.sum((spans >> 14 & 0x3FFF) - (spans & 0x3FFF)))
         cells, slices = (2, given["nz"]) if planar else (4, 1)
+        layers *= given["rows"] if given["upright"] is not None else 1
         operations = layers * (WEIGHT_OPERATIONS[planar] + cells * (pair + 2 * slices * (1 + pair)))
         size = given["rays"].nbytes + (1 + pair) * (
             given["mean"].nbytes + given["mean_rays"].nbytes

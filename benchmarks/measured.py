@@ -76,8 +76,14 @@ def unseen_view_errors(scan: vg.Scan, grid: vg.Grid | None, device: str) -> dict
     methods |= {f"FBP, {name}": {"method": "fbp", "filter": name} for name in ("ramp", "hann")}
     errors = {}
     for name, options in methods.items():
-        image = vg.reconstruct(seen, grid, device=device, **options).mean
-        expected = (flat[unseen] * np.exp(-projector.forward(image).astype(float)))[present]
+        result = vg.reconstruct(seen, grid, device=device, **options)
+        lines, curve = (
+            projector.forward(result.mean).astype(float),
+            result.estimates.get("hardening"),
+        )
+        expected = (flat[unseen] * np.exp(-(np.log1p(curve * lines) / curve if curve else lines)))[
+            present
+        ]
         errors[name] = float(
             2 * np.mean(expected - counts + counts * np.log(np.maximum(counts, 1e-9) / expected))
         )

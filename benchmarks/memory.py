@@ -1,4 +1,4 @@
-"""Peak memory on the CPU: of a 512-wide stack, and of scans ten times larger than the cap.
+"""Peak memory on the CPU: of a stack, and of scans ten times larger than the cap.
 
 Peaks are the rise in resident memory beyond the interpreter and its libraries (Linux only).
 """
@@ -20,8 +20,10 @@ COLUMNS = ("file, MB", "cap, MB", "peak, MB", "slabs", "from all at once, %", "w
 
 def stack_peak(side: int, views: int) -> int:
     geometry = vg.ParallelBeam(np.linspace(0, np.pi, views, endpoint=False), columns=side, rows=16)
-    scan = vg.Scan(np.full(geometry.shape, 1e3, np.float32), 1e3, geometry)
-    return peak_memory(lambda: vg.reconstruct(scan, strength=2, max_passes=3, device="cpu"))
+    grid = geometry.default_grid()
+    image = 4 / side * vg.phantom(grid, "inserts")
+    scan = vg.simulate(image, geometry, grid, photons=1e4, device="cpu")
+    return peak_memory(lambda: vg.reconstruct(scan, max_passes=30, stripes=0.01, device="cpu"))
 
 
 def write_scan(path: Path, geometry: Any, grid: vg.Grid) -> None:
@@ -90,7 +92,7 @@ def streamed(quick: bool) -> dict[str, Any]:
 
 def main() -> None:
     options = arguments(__doc__).parse_args()
-    quick, side = options.quick, 64 if options.quick else 512
+    quick, side = options.quick, 64 if options.quick else 384
     kept = Cells(options.output, "memory", quick)
     cost = kept.get("stack", lambda: stack_cost(side))
     scans = {

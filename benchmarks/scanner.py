@@ -90,18 +90,22 @@ def rings(bench: Bench, device: str) -> str:
             )
             sizes.append(ring_size(faulty.mean, clean.mean))
         rows.append([f"{name}, η = {photons:.0e}", sizes[0] / sizes[1], sizes[0] / sizes[2]])
-    radius = np.hypot(bench.x, bench.y)
-    tube = (radius > 0.2) & (radius < 0.225)
-    image = 1 / bench.side * ((radius < 0.42) + 0.5 * tube)
-    counts = bench.counts(np.exp(-bench.lines(image)), 1e4) * bench.gains(0.5)
-    found, wall = vg.reconstruct(bench.scan(counts, 1e4), device=device).mean, binned(tube, 2) == 1
-    kept = (
-        (found[wall].mean() - found[binned(radius < 0.17, 2) == 1].mean()) * bench.side / 0.5
-        if wall.any()
-        else np.nan
-    )
     text = table(["1% gain errors", "rings over those with stripes=0", "over FBP's"], rows)
-    return f"{text}\nA tube on the axis keeps {kept:.0%} of its contrast.\n"
+    radius = np.hypot(bench.x, bench.y)
+    tube, kept = (radius > 0.2) & (radius < 0.225), []
+    wall, core = binned(tube, 2) >= binned(tube, 2).max(), binned(radius < 0.17, 2) == 1
+    for around, contrast in ((0, 4), (1, 2), (1, 0.5)):
+        image = (around * (radius < 0.42) + contrast * tube) / bench.side
+        counts = bench.counts(np.exp(-bench.lines(image)), 1e4) * bench.gains(0.5)
+        found = vg.reconstruct(bench.scan(counts, 1e4), device=device).mean * bench.side
+        peak = float(bench.lines(contrast * tube / bench.side).max())
+        share = float(100 * (found[wall].mean() - found[core].mean()) / contrast)
+        kept.append([f"in {'a rod' if around else 'air'}", peak, share])
+    return (
+        text
+        + "\n"
+        + table(["a tube on the axis", "its longest line integral", "contrast kept, %"], kept)
+    )
 
 
 def faults(bench: Bench, device: str, reach: int) -> str:

@@ -105,8 +105,18 @@ def main() -> None:
             return {"error": error, "image": run(*setting).squeeze().round(6).tolist()}
 
         peer, result = kept.get(name, search), vg.reconstruct(few, grid, device=device)
+        # The reference is cupped by any hardening, so it favours an image that is cupped too.
+        cupped = vg.reconstruct(few, grid, device=device, hardening=0)
+        scores = [score(image.mean, reference) for image in (result, cupped)]
         rows.append(
-            [name, f"1/{step}", score(result.mean, reference), peer["error"], result.passes]
+            [
+                name,
+                f"1/{step}",
+                *scores,
+                peer["error"],
+                result.estimates["hardening"],
+                result.passes,
+            ]
         )
         images = {
             "FBP of the other views": reference,
@@ -117,7 +127,13 @@ def main() -> None:
             axes.imshow(image.squeeze(), cmap="gray", vmin=0, vmax=1.1 * np.quantile(image, 0.999))
             axes.set(title=title, xticks=[], yticks=[])
     figure.savefig(kept.stem.with_suffix(".png"), dpi=70)
-    print(table(["scan", "views", "defaults, %", "svMBIR's best, %", "passes"], rows), flush=True)
+    print(
+        table(
+            ["scan", "views", "defaults, %", "hardening=0, %", "svMBIR's best, %", "b", "passes"],
+            rows,
+        ),
+        flush=True,
+    )
     if options.quick:
         return
     scan, grid, solid = helsinki(data, slice(720))

@@ -78,10 +78,13 @@ struct Compare : Scanner {
     VARD_METHOD auto is_outlier(const Cursor& at, Real deviance, Real y, Real mu, Real eta) const {
         const Real own = at.load(lines);
         const Whole place = at.phase(pixels);
-        const Real step = greater(
-            pick(place >= reach, magnitude(at.load(lines, -reach) - own), splat(0.0f)),
-            pick(place < pixels - reach, magnitude(at.load(lines, reach) - own), splat(0.0f)));
-        const Real allowed = outlier_deviance + mu * square(outlier_margin + 2.0f * step);
+        const Real before = pick(place >= reach, at.load(lines, -reach) - own, splat(0.0f));
+        const Real after = pick(place < pixels - reach, at.load(lines, reach) - own, splat(0.0f));
+        // An edge can pull a ray towards its neighbour, and thin detail a little past its own fit.
+        const Real towards = pick(y > mu, -lesser(before, after), greater(before, after));
+        const Real step = greater(magnitude(before), magnitude(after));
+        const Real excuse = outlier_margin + greater(towards, 0.0f) + 0.5f * step;
+        const Real allowed = outlier_deviance + mu * square(excuse);
         // Behind metal the fit is slow to get dark enough, and must not lose the rays that say so.
         return (deviance > allowed) & ((y > mu) | (mu > 0.02f * eta));
     }
@@ -186,16 +189,14 @@ struct OffsetStep {
     const float* subset_gradient;
     const float* curvature;
     const float* precision;
-    const float* broad;  // the offsets, smoothed across the detector
-    float broad_precision;
     float subset_scale;
     float bound;  // on an offset, over its prior's standard deviation
 
     VARD_METHOD void operator()(const Cursor& at) const {
         const Real old = at.load(moved), prior = at.load(precision);
         const Real slope = at.load(gradient) + subset_scale * at.load(subset_gradient) +
-                           prior * (at.load(offsets) + old) + broad_precision * at.load(broad);
-        const Real next = old - slope / (2.0f * at.load(curvature) + prior + broad_precision + 1e-20f);
+                           prior * (at.load(offsets) + old);
+        const Real next = old - slope / (2.0f * at.load(curvature) + prior + 1e-20f);
         const Real most = bound / root(prior + 1e-20f), anchor = at.load(offsets);
         at.store(moved, lesser(greater(next, -most - anchor), most - anchor));
     }

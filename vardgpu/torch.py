@@ -8,6 +8,7 @@ try:
 except ImportError as error:
     raise ImportError("vardgpu.torch needs PyTorch: pip install 'vardgpu[torch]'.") from error
 
+from ._backends.cuda import on_stream
 from ._errors import InputError
 from ._operators.projector import Projector
 
@@ -49,21 +50,11 @@ def _apply(values: torch.Tensor, projector: Projector, back: bool) -> torch.Tens
         )
     operator = projector.back if back else projector.forward
     items = values.detach().to(torch.float32).reshape(-1, *given)
-    with _on_stream_of(values):
+    with contextlib.ExitStack() as stack:
+        if values.is_cuda:  # our kernels then queue behind PyTorch's, with no wait on the host
+            stream = torch.cuda.current_stream(values.device).cuda_stream
+            stack.enter_context(on_stream(values.device.index, stream))
         parts = [torch.from_dlpack(operator(x if x.is_cuda else x.numpy())) for x in items]
     out = parts[0] if len(parts) == 1 else torch.stack(parts) if parts else items.new_empty(0)
     out = out.reshape(*values.shape[: -len(given)], *made)
     return out.to(values.dtype) if values.is_floating_point() else out
-
-
-def _on_stream_of(values: torch.Tensor) -> Any:
-    """Our kernels then queue behind PyTorch's, with no wait on the host."""
-    if not values.is_cuda:
-        return contextlib.nullcontext()
-    import cupy
-
-    stream = torch.cuda.current_stream(values.device)
-    stack = contextlib.ExitStack()
-    stack.enter_context(cupy.cuda.Device(values.device.index))
-    stack.enter_context(cupy.cuda.ExternalStream(stream.cuda_stream, values.device.index))
-    return stack

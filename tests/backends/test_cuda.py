@@ -11,18 +11,15 @@ import cuda_host
 import fake_cupy
 import numpy as np
 import pytest
+from kernel_tour import exercise_every_kernel
 from reference import relative_error
 from scanners import METHODS, SCANNERS, small_scan
 
 import vardgpu as vg
 from vardgpu._backends import select, to_host
 from vardgpu._backends.sources import joined_source, kernels
-from vardgpu._engine.cutting import Cut
-from vardgpu._engine.features import _mark_peaks
-from vardgpu._geometry.base import selected
 from vardgpu._geometry.grid import lattice_of
 from vardgpu._operators.views import ViewProjector
-from vardgpu._solvers.fast import Schedule
 
 
 def check_agreement(scan, grid, device, **options):
@@ -192,57 +189,6 @@ def test_a_batch_takes_smaller_slabs_when_memory_runs_out(machine, tmp_path, cap
     )
 
 
-def exercise_the_scanner(strength=2, memory=None):
-    """The scanner's terms and a faint feature; or a cone's slabs under the paper's model."""
-    if memory:
-        geometry, grid = SCANNERS["cone"]
-        scan = vg.simulate(0.2 * vg.phantom(grid), geometry, grid, photons=1e3, device="cpu")
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("vardgpu._engine.reconstruct._cut", lambda *_, **__: Cut(4))
-            patch.setattr("vardgpu._engine.solve.DRAFT_STEPS", 1)
-            patch.setattr("vardgpu._solvers.fast.FastSolver.advance", lambda *_: None)
-            return vg.reconstruct(scan, grid, strength=strength, max_passes=3, device="cuda").mean
-    scan, grid, _ = small_scan(side=8, views=16)
-    options = {"strength": strength, "edges": "smooth", "stripes": 0.01, "hardening": 0.1}
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("vardgpu._engine.problems.BRISK", Schedule(4, 2, 1, (1, 1)))
-        patch.setattr("vardgpu._solvers.learning.WARM_STEPS", 4)
-        patch.setattr("vardgpu._engine.features.WIDTHS", (1.0,))
-        patch.setattr("vardgpu._engine.features._mark_peaks", lambda *a: _mark_peaks(*a) or True)
-        return vg.reconstruct(scan, grid, device="cuda", **options).std
-
-
-def exercise_every_kernel():
-    """Small runs that between them launch each entry point; results must be finite."""
-    random = np.random.default_rng(0)
-    for name in ("curved", "stack-8", "cone", "cone-laminography"):
-        geometry, grid = SCANNERS[name]
-        for wide in (False, True):
-            projector = vg.Projector(
-                selected(geometry, slice(3)), grid, "cuda", detector_width=wide
-            )
-            x = random.random(grid.shape)
-            rays = projector.forward(x)
-            assert np.isfinite(
-                [projector.back(rays), *projector.back_pair(projector.forward_pair(x, x)[1])]
-            ).all()
-    assert np.isfinite(
-        vg.Projector(vg.ParallelBeam([1.0], columns=9), vg.Grid((40, 40)), "cuda").forward(
-            np.ones((40, 40))
-        )
-    ).all()
-    scan, grid, _ = small_scan(side=7, views=8)
-    on_device = vg.Scan(sys.modules["cupy"].asarray(scan.counts), 1e4, scan.geometry)
-    sparse = vg.SparsePrior(vg.CompletePrior().matrix(grid))
-    for options in (*METHODS.values(), {"prior": sparse, "strength": 2}):
-        short = {} if options.get("method") == "fbp" else {"max_passes": 3}
-        assert np.isfinite(vg.reconstruct(on_device, grid, **{**options, **short}).mean.get()).all()
-    assert np.isfinite(vg.reconstruct(on_device, grid, strength=2, max_passes=21).mean.get()).all()
-    for options in ({}, {"strength": 1, "memory": 1}):
-        assert np.isfinite(exercise_the_scanner(**options)).all()
-    assert {launch[0] for launch in fake_cupy.machine.launches} == set(kernels())
-
-
 def test_no_two_threads_share_a_word(machine):
     machine.mode = "races"
     exercise_every_kernel()
@@ -250,10 +196,10 @@ def test_no_two_threads_share_a_word(machine):
 
 def run_sanitized():
     script = """
-import sys, fake_cupy, test_cuda
+import sys, fake_cupy, kernel_tour
 sys.modules["cupy"] = fake_cupy
 fake_cupy.machine.mode = "sanitize"
-test_cuda.exercise_every_kernel()
+kernel_tour.exercise_every_kernel()
 """
     return subprocess.run(
         [sys.executable, "-c", script],

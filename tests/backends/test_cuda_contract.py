@@ -83,9 +83,9 @@ def test_record_fields_have_the_compilers_offsets_and_types(module):
 
 
 def test_projector_loops_hold_no_float64_division_or_atomic():
-    found = loops(compiled("project")[0])
+    found = loops(compiled("project")[0]) | loops(compiled("upright")[0])
     for name, kernel in kernels().items():
-        if kernel.module == "project":
+        if kernel.module == "project" or "_upright" in name:
             operations = {op.split(".")[0] for loop in found[name] for op in loop}
             assert "FFMA" in operations
             assert not operations & {

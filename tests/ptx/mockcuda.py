@@ -1,6 +1,7 @@
 """A CUDA runtime and driver in Python. Device memory is host memory, and kernels run on the CPU.
 
-The methods of `Machine` in camel case stand in for those of cupy_backends.cuda.api.runtime and .driver.
+The methods of `Machine` in camel case stand in for those of cupy_backends.cuda.api.runtime and
+.driver.
 """
 
 import ctypes
@@ -31,9 +32,8 @@ DRIVER_ERRORS = {
     719: "LAUNCH_FAILED",
 }
 UNREGISTERED, PINNED, ON_DEVICE = 0, 1, 2  # cudaMemoryType
-POISONED_BYTES = (
-    64 << 20
-)  # so much of a new block reads as NaN; the rest takes no room until it is used
+# So much of a new block reads as NaN; the rest takes no room until it is used.
+POISONED_BYTES = 64 << 20
 MOST_THREADS, MOST_SHARED, MOST_BLOCKS = 1024, 48 << 10, (2**31 - 1, 65535, 65535)
 NEED_NO_DRIVER = ("check_status", "get_build_version", "_getCUDAMajorVersion")
 ATTRIBUTES = {  # by cudaDeviceAttr

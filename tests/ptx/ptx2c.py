@@ -1,7 +1,9 @@
-"""Translates a PTX module into C, statement by statement. `python ptx2c.py x.ptx` prints the result.
+"""Translates a PTX module into C, statement by statement. `python ptx2c.py x.ptx` prints the
+result.
 
-A register becomes a variable, and an address is a host address, or for shared memory an offset into one
-array. Each kernel exports `launch_<name>`. An unknown instruction is an error only when a thread reaches it.
+A register becomes a variable, and an address is a host address, or for shared memory an offset
+into one array. Each kernel exports `launch_<name>`. An unknown instruction is an error only
+when a thread reaches it.
 """
 
 import json
@@ -163,7 +165,8 @@ class Module:
             values = ", ".join(self.addresses.get(v) or re.sub("^0[fFdD]", "0x", v) for v in listed)
             values = f" = {{{values}}}"
         self._emit(
-            f"u{8 * size} {c_name(name)}[{count}] __attribute__((aligned({max(align, 16)}))){values};"
+            f"u{8 * size} {c_name(name)}[{count}] "
+            f"__attribute__((aligned({max(align, 16)}))){values};"
         )
 
     def _instruction(self, text):

@@ -217,7 +217,7 @@ class Instruction:
         return self._rounded(FLOAT_FORMULAS[self.name].replace("{f}", suffix), self.type)
 
     def _rounded(self, formula, kind):
-        """A float result. `volatile` keeps the compiler from moving work across a change of mode."""
+        """A float result. `volatile` keeps work from being moved across a change of mode."""
         formula = f"SATURATE({formula})" if self._has("sat") else formula
         sources = self.sources()
         if not (mode := self._has("rz", "rm", "rp")):

@@ -58,6 +58,15 @@ def device_count() -> int:
     return int(cupy.cuda.runtime.getDeviceCount())
 
 
+@contextlib.contextmanager
+def on_stream(device: int, pointer: int) -> Iterator[None]:
+    """Makes another library's stream the current one."""
+    import cupy
+
+    with cupy.cuda.Device(device), cupy.cuda.ExternalStream(pointer, device):
+        yield
+
+
 @functools.cache
 def _function(cupy: Any, device: int, name: str) -> Any:
     return _module(cupy, device, kernels()[name].module).get_function(name)

@@ -1,13 +1,12 @@
 """Errors in the pixels' gains, which make rings. They are solved for with the image."""
 
 from .._backends.base import Backend
-from .._operators.filters import gaussian_taps
 from .._types import Array
 
 APART = 4.0  # standard deviations beyond which a pixel is a fault of its own, and is not shrunk
 # The prior on the image would gladly give up a true tube on the axis for stripes. So no offset
-# passes BOUND times the spread, and their mean over BROAD columns is held FIRMER times as firmly.
-BOUND, BROAD, FIRMER = 3.0, 10.0, 20.0
+# passes this many times the spread.
+BOUND = 3.0
 
 
 class Offsets:
@@ -20,8 +19,6 @@ class Offsets:
     """
 
     def __init__(self, backend: Backend, view_shape: tuple[int, int]) -> None:
-        self._taps, self._broad_precision = backend.upload(gaussian_taps(BROAD)), 0.0
-        self._broad, self._now = backend.zeros((1, *view_shape)), backend.zeros((1, *view_shape))
         self._backend, self.free, self._bound = backend, False, 0.0
         self.values, self.moved, self.gradient, self.curvature, self.precision, self._subset = (
             backend.zeros((1, *view_shape)) for _ in range(6)
@@ -41,15 +38,7 @@ class Offsets:
         """From a batch of a subset."""
         self._sum(self._subset, changes, add)
 
-    def _smooth(self, values: Array) -> Array:
-        across = {"stride": values.shape[2], "period": 0, "radius": len(self._taps) - 1}
-        self._backend.launch(
-            "sweep", values.size, out=self._broad, x=values, taps=self._taps, **across
-        )
-        return self._broad
-
     def step(self, subset_scale: float) -> None:
-        self._backend.combine(self._now, self.values, 1.0, self.moved)
         self._backend.launch(
             "offset_step",
             self.values.size,
@@ -57,15 +46,12 @@ class Offsets:
             subset_gradient=self._subset,
             subset_scale=subset_scale,
             bound=self._bound,
-            broad=self._smooth(self._now),
-            broad_precision=self._broad_precision,
             **self._state(),
         )
 
     def release(self, spread: float, noise_scale: float) -> None:
         """Lets the steps move them, if there is any spread."""
         self.free, self._bound = spread > 0, BOUND * noise_scale**0.5
-        self._broad_precision = FIRMER * noise_scale / spread**2 if spread else 0.0
 
     def set_prior(self, spread: float, noise_scale: float) -> None:
         self.release(spread, noise_scale)
@@ -83,9 +69,6 @@ class Offsets:
     def prior_sum(self, out: Array) -> None:
         """Writes twice the prior's term into `out`."""
         self._backend.multiply(self._subset, self.precision, self.values)
-        if self.free:
-            broad = self._smooth(self.values)
-            self._backend.combine(self._subset, self._subset, 1.0, broad, self._broad_precision)
         self._backend.total("dot", self.values.size, out, x=self._subset, y=self.values)
 
     def advance(self, sign: float = 1.0) -> None:

@@ -73,8 +73,9 @@ def learn(solver: FastSolver, wanted: Collection[str]) -> Findings:
     while True:
         noise = problem.likelihood.terms.noise_scale
         _anchor(solver, review)
+        falling = FALLING * problem.likelihood.terms.noise_scale <= noise
         if (
-            FALLING * problem.likelihood.terms.noise_scale > noise
+            not (falling or review.calls_since_stripes_rose < 2)
             or problem.ledger.left() < 3 * epoch
         ):
             break
@@ -90,7 +91,7 @@ def learn(solver: FastSolver, wanted: Collection[str]) -> Findings:
 def _warm_up(solver: FastSolver, review: Review) -> None:
     """Starts again when the first image has taken in what the review then finds to be false."""
     problem, epoch = solver.problem, 1 + solver.passes_per_epoch
-    for tries_left in (2, 1, 0):
+    for tries_left in (3, 2, 1, 0):
         solver.warm_up(WARM_STEPS)
         solver.start()
         changed, afresh = review()

@@ -15,9 +15,11 @@ from . import statistics
 SAMPLE_ROWS = 4
 # The image holds part of each stripe as a ring: much before the offsets are freed, and then less.
 UNFREED, FREED = 2.0, 1.15
+RISEN = 1.3  # offsets under a spread that was this much too small have not yet found their size
 SHADOWED = 0.3  # a view with this share of its rays far from the fit is set aside whole
 MOST_SET_ASIDE = 0.2  # if more of the views disagree, the fault is the geometry's and not theirs
 MANY_OUTLIERS = 1e-3  # a share of the rays that will have left its mark on the image
+GROWING = 0.1  # while this share of the outliers is new, more are hidden in the image
 
 
 class Review:
@@ -28,6 +30,8 @@ class Review:
         self._problem, self._likelihood, self._wanted = problem, problem.likelihood, wanted
         self._sampler = Sampler(problem, SAMPLE_ROWS)
         self.set_aside = np.zeros(len(problem.data.views))  # rays, by view
+        self._last, self._widespread = self.set_aside.copy(), False
+        self.calls_since_stripes_rose = 2
         self.dropped = np.zeros(len(problem.data.views), np.float32)
 
     def __call__(self, *, judging: bool = True) -> tuple[bool, bool]:
@@ -36,7 +40,11 @@ class Review:
         before, noise = self.set_aside.copy(), terms.noise_scale
         if terms.outliers and judging:
             self.judge(problem.views)
+        self.calls_since_stripes_rose += 1
         moved = np.abs(self.set_aside - before).sum()
+        # An outlier that is still in the fit leaves small errors in every pixel.
+        calm = np.array_equal(self.set_aside, self._last) and not terms.stripes
+        self._last = self.set_aside.copy()
         assert problem.lines
         assert problem.weights
         residuals, lines, weights = (
@@ -59,13 +67,20 @@ class Review:
             seen = values - gradient / np.maximum(curvature, 1e-9)
             rest = statistics.typical_variance(residuals - residuals.mean(axis=0), weights)
             spread = statistics.stripe_spread(
-                seen, curvature, lines, max(rest, min(terms.noise_scale, 1))
+                seen,
+                curvature,
+                lines,
+                max(rest, min(terms.noise_scale, 1)),
+                calm=calm or self._widespread,
             )
+            self._widespread |= calm and spread > 0
             spread *= FREED if terms.stripes else UNFREED
+            self.calls_since_stripes_rose *= spread <= RISEN * terms.stripes
             terms.stripes = max(_rounded(spread), terms.stripes)
         if offsets and terms.stripes:
             offsets.set_prior(terms.stripes, terms.noise_scale)
-        afresh = moved > MANY_OUTLIERS * problem.data.totals.rays or terms.noise_scale < noise / 3
+        many = min(MANY_OUTLIERS * problem.data.totals.rays, GROWING * self.set_aside.sum() + 2)
+        afresh = moved > many or terms.noise_scale < noise / 3
         return bool(moved), bool(afresh)
 
     def judge(self, views: range, lenience: float = 1.0) -> None:

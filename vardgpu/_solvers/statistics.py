@@ -17,6 +17,9 @@ FEWEST_PIXELS = 24
 STRIPE_LAG = 6  # columns between the pixels that are compared, so that wide stripes count too
 # A voxel's own error at an edge is under this share of the step in attenuation between two pixels.
 EDGE_ERROR = 0.25
+# On a plain slope it is under the first share. A typical pixel's stripe passes that and the noise
+# by the second, in variance.
+SLOPE_ERROR, MOST_PIXELS = 0.03, 3.0
 CLEAR_EDGE = 5  # standard deviations; across a lower step the prior decides how sharp it is
 # A real edge falls anywhere in a voxel, so about this share of edges have one that is 30% to 70%
 # full. An object that is made of whole voxels has under a quarter as many.
@@ -72,22 +75,29 @@ def is_structured(residuals: Host) -> bool:
     return bool(products.sum() > max(STRUCTURE * count, STRIPE_DEVIATIONS * np.sqrt(count)))
 
 
-def stripe_spread(seen: Host, curvature: Host, lines: Host, noise: float) -> float:
+def stripe_spread(seen: Host, curvature: Host, lines: Host, noise: float, *, calm: bool) -> float:
     """The standard deviation of the pixels' gains, or 0 if the data does not show one.
 
     Args:
         seen, curvature: (row, column), each pixel's best offset, and its Poisson precision.
+        calm: no outlier is disturbing the fit.
     """
     steps = np.abs(np.gradient(lines.mean(axis=0), axis=1)) if seen.shape[1] > 1 else 0 * seen
-    variance = noise / np.maximum(curvature, 1e-9) + (EDGE_ERROR * steps) ** 2
-    gaps = seen[:, STRIPE_LAG:] - seen[:, :-STRIPE_LAG]
-    doubt = variance[:, STRIPE_LAG:] + variance[:, :-STRIPE_LAG]
     usable = np.minimum(curvature[:, STRIPE_LAG:], curvature[:, :-STRIPE_LAG]) > COUNTING
     if usable.sum() < FEWEST_PIXELS:
         return 0.0
-    gaps, doubt = gaps[usable], doubt[usable]
-    if np.mean(gaps**2 / doubt) < 1 + STRIPE_DEVIATIONS * np.sqrt(3 / len(gaps)):
-        return 0.0
+    gaps = (seen[:, STRIPE_LAG:] - seen[:, :-STRIPE_LAG])[usable]
+
+    def doubt_with(edge_error: float) -> Host:
+        variance = noise / np.maximum(curvature, 1e-9) + (edge_error * steps) ** 2
+        return (variance[:, STRIPE_LAG:] + variance[:, :-STRIPE_LAG])[usable]
+
+    # Most pixels are at no edge, so stripes in most of them need no allowance for one.
+    doubt = doubt_with(SLOPE_ERROR)
+    if not calm or np.median(gaps**2 / doubt) < MOST_PIXELS * MEDIAN_SQUARE:
+        doubt = doubt_with(EDGE_ERROR)
+        if np.mean(gaps**2 / doubt) < 1 + STRIPE_DEVIATIONS * np.sqrt(3 / len(gaps)):
+            return 0.0
     spread = np.median(doubt)
     for _ in range(20):  # the most likely variance, in which a few bad pixels count for little
         total = doubt + spread

@@ -1,0 +1,114 @@
+"""Each learned term: it mends its fault and says so, and stays off on a sound scan."""
+
+import functools
+
+import numpy as np
+import pytest
+from common import binned
+from reference import relative_error
+from scanner import ALUMINIUM, Bench
+
+import vardgpu as vg
+from vardgpu._report.text import notes_about, warnings_about
+
+BENCH = Bench(64, 96, seed=5)
+TRUTH, CLEAN = binned(BENCH.inserts, 2), np.exp(-BENCH.lines(BENCH.inserts))
+COUNTS, GAINS = BENCH.counts(CLEAN, 1e4), BENCH.gains(0.5)
+
+
+def solve(counts=COUNTS, flat=1e4, device="cpu", **options):
+    return vg.reconstruct(BENCH.scan(counts, flat), device=device, **options)
+
+
+def error(result):
+    return relative_error(result.mean, TRUTH)
+
+
+sound = functools.cache(solve)
+
+
+def test_a_sound_scan_switches_nothing_on():
+    found = sound().estimates
+    assert (found["noise_scale"], found["dropped_views"]) == (1, [])
+    assert not any(
+        found[name] for name in ("stripes", "hardening", "outliers", "blur", "read_noise")
+    )
+    assert warnings_about(sound()) == []
+    assert error(sound()) < error(solve(edges="sharp"))
+
+
+@pytest.mark.parametrize("factor", [10, 0.1])
+def test_a_wrong_gain_does_not_set_the_smoothing(factor):
+    result = solve(factor * COUNTS, factor * 1e4)
+    assert 1 <= result.estimates["noise_scale"] / factor < 1.6  # the voxels' own misfit counts too
+    assert error(result) < 1.05 * error(sound())
+    assert "Poisson variance" in notes_about(result)[0]
+
+
+def test_rings_are_removed_or_else_named():
+    gains = GAINS**3
+    result, left = solve(COUNTS * gains), solve(COUNTS * gains, stripes=0)
+    assert result.estimates["stripes"] == pytest.approx(0.03, rel=0.6)
+    assert error(result) < 0.7 * error(left)
+    assert (result.fit["causes"], left.fit["causes"]) == ([], ["stripes"])
+
+
+def test_spots_and_shadowed_views_lose_their_weight():
+    counts = COUNTS.copy()
+    counts[np.random.default_rng(0).random(counts.shape) < 0.003] *= 3
+    counts[[7, 40]] *= 0.5
+    result = solve(counts)
+    assert result.estimates["dropped_views"] == [7, 40]
+    assert error(result) < 1.15 * error(sound()) < 0.7 * error(solve(counts, outliers=False))
+
+
+def test_beam_hardening_is_undone():
+    body = np.hypot(BENCH.x - 0.05, BENCH.y / 0.8) < 0.4
+    transmission, truth = BENCH.hardened([(1.0 * body, ALUMINIUM)], 2.4)
+    counts = BENCH.counts(transmission, 1e5)
+    on, off = solve(counts, 1e5), solve(counts, 1e5, hardening=0)
+    assert relative_error(on.mean, truth) < 0.5 * relative_error(off.mean, truth)
+    assert any("hardening" in note for note in notes_about(on))
+
+
+@pytest.mark.parametrize("scatter", [0.05, np.linspace(0.02, 0.08, 64)])
+def test_scatter_that_is_given_is_allowed_for(scatter):
+    counts = BENCH.counts(CLEAN + scatter, 1e4)
+    assert error(solve(counts, scatter=scatter)) < 1.15 * error(sound())
+    assert error(solve(counts, hardening=0)) > 1.5 * error(sound())
+
+
+def test_read_noise_is_not_taken_for_signal():
+    counts = (BENCH.counts(CLEAN, 300) + np.random.default_rng(0).normal(0, 15, CLEAN.shape)).clip(
+        0
+    )
+    fixed = {"noise_scale": 1, "outliers": False}
+    told, untold = solve(counts, 300, read_noise=15, **fixed), solve(counts, 300, **fixed)
+    assert error(told) < error(untold)
+    assert told.fit["chi_square"] < 1.2 < 2 < untold.fit["chi_square"]
+
+
+def test_the_residuals_name_a_wrong_centre_and_motion():
+    assert solve(np.roll(COUNTS, 2, axis=1)).fit["causes"] == ["centre"]
+    shifts = np.random.default_rng(0).integers(-1, 2, len(COUNTS))
+    moved = np.array([np.roll(view, shift) for view, shift in zip(COUNTS, shifts, strict=True)])
+    with pytest.warns(vg.DataWarning, match="motion"):
+        solve(moved)
+
+
+def test_the_papers_model_is_left_as_it_is():
+    assert not {"noise_scale", "stripes"} & solve(COUNTS * GAINS, strength=1).estimates.keys()
+    with pytest.raises(vg.InputError, match="need solver='fast'"):
+        solve(solver="paper", stripes=0.01)
+
+
+def test_the_terms_agree_on_the_gpu(cuda_device):
+    small = Bench(16, 24)
+    scan = small.scan(
+        small.counts(np.exp(-small.lines(small.inserts)), 1e4) * small.gains(0.5), 1e4
+    )
+    terms = {"stripes": 0.01, "hardening": 0.2, "noise_scale": 2, "read_noise": 3, "scatter": 0.01}
+    options = {**terms, "blur": 0.4, "strength": 2, "edges": "smooth", "max_passes": 16}
+    cpu, gpu = (vg.reconstruct(scan, device=device, **options) for device in ("cpu", cuda_device))
+    assert relative_error(gpu.mean, cpu.mean) < 2e-3
+    assert relative_error(gpu.std, cpu.std) < 1e-2

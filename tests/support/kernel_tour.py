@@ -1,0 +1,73 @@
+"""Small runs that between them launch every CUDA kernel, under whichever CuPy is there."""
+
+import sys
+
+import numpy as np
+import pytest
+from scanners import METHODS, SCANNERS, small_scan
+
+import vardgpu as vg
+from vardgpu._backends.cuda import CudaBackend
+from vardgpu._backends.sources import kernels
+from vardgpu._engine.cutting import Cut
+from vardgpu._engine.features import _mark_peaks
+from vardgpu._geometry.base import selected
+from vardgpu._solvers.fast import Schedule
+
+
+def exercise_the_scanner(strength=2, memory=None):
+    """The scanner's terms and a faint feature; or a cone's slabs under the paper's model."""
+    if memory:
+        geometry, grid = SCANNERS["cone"]
+        scan = vg.simulate(0.2 * vg.phantom(grid), geometry, grid, photons=1e3, device="cpu")
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("vardgpu._engine.reconstruct._cut", lambda *_, **__: Cut(4))
+            patch.setattr("vardgpu._engine.solve.DRAFT_STEPS", 1)
+            patch.setattr("vardgpu._solvers.fast.FastSolver.advance", lambda *_: None)
+            return vg.reconstruct(scan, grid, strength=strength, max_passes=3, device="cuda").mean
+    scan, grid, _ = small_scan(side=8, views=16)
+    options = {"strength": strength, "edges": "smooth", "stripes": 0.01, "hardening": 0.1}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("vardgpu._engine.problems.BRISK", Schedule(4, 2, 1, (1, 1)))
+        patch.setattr("vardgpu._solvers.learning.WARM_STEPS", 4)
+        patch.setattr("vardgpu._engine.features.WIDTHS", (1.0,))
+        patch.setattr("vardgpu._engine.features._mark_peaks", lambda *a: _mark_peaks(*a) or True)
+        return vg.reconstruct(scan, grid, device="cuda", **options).std
+
+
+def exercise_every_kernel():
+    launched, launch = set(), CudaBackend._run
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(CudaBackend, "_run", lambda *a: launched.add(a[1]) or launch(*a))
+        _tour()
+    assert launched == set(kernels()), set(kernels()) - launched
+
+
+def _tour():
+    """Results must be finite."""
+    random = np.random.default_rng(0)
+    for name in ("curved", "stack-8", "cone", "cone-laminography"):
+        geometry, grid = SCANNERS[name]
+        for wide in (False, True):
+            projector = vg.Projector(
+                selected(geometry, slice(3)), grid, "cuda", detector_width=wide
+            )
+            x = random.random(grid.shape)
+            rays = projector.forward(x)
+            assert np.isfinite(
+                [projector.back(rays), *projector.back_pair(projector.forward_pair(x, x)[1])]
+            ).all()
+    assert np.isfinite(
+        vg.Projector(vg.ParallelBeam([1.0], columns=9), vg.Grid((40, 40)), "cuda").forward(
+            np.ones((40, 40))
+        )
+    ).all()
+    scan, grid, _ = small_scan(side=7, views=8)
+    on_device = vg.Scan(sys.modules["cupy"].asarray(scan.counts), 1e4, scan.geometry)
+    sparse = vg.SparsePrior(vg.CompletePrior().matrix(grid))
+    for options in (*METHODS.values(), {"prior": sparse, "strength": 2}):
+        short = {} if options.get("method") == "fbp" else {"max_passes": 3}
+        assert np.isfinite(vg.reconstruct(on_device, grid, **{**options, **short}).mean.get()).all()
+    assert np.isfinite(vg.reconstruct(on_device, grid, strength=2, max_passes=21).mean.get()).all()
+    for options in ({}, {"strength": 1, "memory": 1}):
+        assert np.isfinite(exercise_the_scanner(**options)).all()
