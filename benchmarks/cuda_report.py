@@ -78,7 +78,7 @@ def python_for_a_launch() -> float:
     seen: dict[str, dict[str, Any]] = {}
     launch = CpuBackend.launch
     with mock.patch.object(
-        CpuBackend, "launch", lambda s, n, c, **k: seen.update({n: k}) or launch(s, n, c, **k)
+        CpuBackend, "launch", lambda s, n, c, /, **k: seen.update({n: k}) or launch(s, n, c, **k)
     ):
         vg.reconstruct(*paper_experiment(1e4, 24)[:2], strength=2, max_passes=4, device="cpu")
 

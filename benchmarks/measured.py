@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 import scipy.ndimage
-from common import arguments, table
+from common import arguments, by_release, table
 from matplotlib.figure import Figure
 
 import vardgpu as vg
@@ -62,31 +62,38 @@ def matthews(image: Host, segmentation: Host) -> float:
     return float(np.corrcoef((image > threshold).ravel(), segmentation.ravel())[0, 1])
 
 
-def unseen_view_errors(scan: vg.Scan, grid: vg.Grid | None, device: str) -> dict[str, float]:
-    """Poisson deviance for each ray of every fifth view, which no method is given."""
+def unseen_view_errors(scan: vg.Scan, grid: vg.Grid | None, options: Any) -> dict[str, list[float]]:
+    """Poisson deviance for each ray of every fifth view, which no method is given.
+
+    The second figure is with each pixel's gain fitted to the views that were given. An image that
+    holds rings predicts the stripes by itself; one without them needs the gains.
+    """
     geometry: Any = scan.geometry
     grid = grid or geometry.default_grid()
     unseen = np.arange(len(geometry.angles)) % 5 == 2
     flat = np.broadcast_to(scan.flat, geometry.shape)
     seen = vg.Scan(scan.counts[~unseen], flat[~unseen], selected(geometry, ~unseen))
-    projector = vg.Projector(selected(geometry, unseen), grid, device)
-    present = flat[unseen] > 0
+    projector, present = vg.Projector(geometry, grid, options.device), flat[unseen] > 0
     counts = scan.counts[unseen][present].astype(float)
     methods: dict[str, Any] = {"defaults": {}, "strength=1": {"strength": 1}}
-    methods |= {f"FBP, {name}": {"method": "fbp", "filter": name} for name in ("ramp", "hann")}
+    methods["FBP, Hann"] = {"method": "fbp", "filter": "hann"}
+    results = {
+        k: vg.reconstruct(seen, grid, device=options.device, **v) for k, v in methods.items()
+    }
+    if options.release:
+        results["release"] = by_release(options.release, seen, grid)[0]
     errors = {}
-    for name, options in methods.items():
-        result = vg.reconstruct(seen, grid, device=device, **options)
+    for name, result in results.items():
         lines, curve = (
             projector.forward(result.mean).astype(float),
             result.estimates.get("hardening"),
         )
-        expected = (flat[unseen] * np.exp(-(np.log1p(curve * lines) / curve if curve else lines)))[
-            present
+        expected = flat * np.exp(-(np.log1p(curve * lines) / curve if curve else lines))
+        gains = (seen.counts.sum(axis=0) + 1) / (expected[~unseen].sum(axis=0) + 1)
+        errors[name] = [
+            float(2 * np.mean(mu - counts + counts * np.log(np.maximum(counts, 1e-9) / mu)))
+            for mu in ((factor * expected[unseen])[present] for factor in (1, gains))
         ]
-        errors[name] = float(
-            2 * np.mean(expected - counts + counts * np.log(np.maximum(counts, 1e-9) / expected))
-        )
     return errors
 
 
@@ -117,10 +124,13 @@ def main() -> None:
     tooth = data / "aps_tooth/tooth.h5"
     reading = {"bin": 4} if options.quick else {}
     scans = {"tooth": (vg.load(tooth, **reading), None), "thorax": thorax(data)}
-    errors = {name: unseen_view_errors(*scan, device) for name, scan in scans.items()}
+    errors = {name: unseen_view_errors(*scan, options) for name, scan in scans.items()}
     text = table(
         ["unseen views' deviance", *errors["tooth"]],
-        [[name, *row.values()] for name, row in errors.items()],
+        [
+            [name, *("{:.3g} / {:.3g}".format(*pair) for pair in row.values())]
+            for name, row in errors.items()
+        ],
     )
 
     pictures, rows = {}, []

@@ -5,6 +5,7 @@ and cupping are in both shares, so the difference's radial profile is taken out,
 first brought to the reference's scale. VARDGPU_TEST_DATA names the folder of scans.
 """
 
+import functools
 import os
 from pathlib import Path
 from typing import Any
@@ -62,6 +63,21 @@ def score(image: Host, reference: Host) -> float:
     return float(100 * np.linalg.norm(image - reference) / size)
 
 
+def straightened(scan: vg.Scan, curve: float) -> vg.Scan:
+    lines = np.log(scan.flat / scan.counts)
+    return vg.Scan(scan.flat * np.exp(-np.expm1(curve * lines) / curve), scan.flat, scan.geometry)
+
+
+def svmbirs_best(scan: vg.Scan, grid: vg.Grid, reference: Host, quick: bool) -> dict[str, Any]:
+    def run(sharpness: int, snr: int) -> Host:
+        return svmbir_reconstruction(scan, grid, sharpness=sharpness, snr_db=30 + 4 * snr)
+
+    error, setting = best_on_lattice(
+        lambda *at: score(run(*at), reference), (0, 0), 0 if quick else 5
+    )
+    return {"error": error, "image": run(*setting).squeeze().round(6).tolist()}
+
+
 def cupping(image: Host, solid: Host) -> float:
     """Per cent by which the solid is less dense near its middle than near its rim."""
     depth = scipy.ndimage.distance_transform_edt(scipy.ndimage.binary_fill_holes(solid))
@@ -93,31 +109,27 @@ def main() -> None:
     ):
         used = np.arange(len(scan.counts)) % step == 0
         few = part(scan, used)
-        reference = vg.reconstruct(part(scan, ~used), grid, method="fbp", device=device).mean
-
-        def theirs(sharpness: int, snr: int, few: vg.Scan = few, grid: vg.Grid = grid) -> Host:
-            return svmbir_reconstruction(few, grid, sharpness=sharpness, snr_db=30 + 4 * snr)
-
-        def search(run: Any = theirs, reference: Host = reference) -> dict[str, Any]:
-            error, setting = best_on_lattice(
-                lambda *at: score(run(*at), reference), (0, 0), 0 if options.quick else 5
+        result = vg.reconstruct(few, grid, device=device)
+        trials = {name: (scan, result)}
+        if curve := result.estimates["hardening"]:
+            # The reference is cupped too, so it is fair to one that leaves the cupping; and to one
+            # that removes it, once the reference and svMBIR are given the same curve.
+            trials = {
+                f"{name}, hardening=0": (
+                    scan,
+                    vg.reconstruct(few, grid, device=device, hardening=0),
+                ),
+                f"{name}, our curve for all": (straightened(scan, curve), result),
+            }
+        for label, (given, ours) in trials.items():
+            reference = vg.reconstruct(part(given, ~used), grid, method="fbp", device=device).mean
+            search = functools.partial(
+                svmbirs_best, part(given, used), grid, reference, options.quick
             )
-            return {"error": error, "image": run(*setting).squeeze().round(6).tolist()}
-
-        peer, result = kept.get(name, search), vg.reconstruct(few, grid, device=device)
-        # The reference is cupped by any hardening, so it favours an image that is cupped too.
-        cupped = vg.reconstruct(few, grid, device=device, hardening=0)
-        scores = [score(image.mean, reference) for image in (result, cupped)]
-        rows.append(
-            [
-                name,
-                f"1/{step}",
-                *scores,
-                peer["error"],
-                result.estimates["hardening"],
-                result.passes,
-            ]
-        )
+            peer = kept.get(label, search)
+            rows.append(
+                [label, f"1/{step}", score(ours.mean, reference), peer["error"], ours.passes]
+            )
         images = {
             "FBP of the other views": reference,
             "defaults": result.mean,
@@ -129,7 +141,7 @@ def main() -> None:
     figure.savefig(kept.stem.with_suffix(".png"), dpi=70)
     print(
         table(
-            ["scan", "views", "defaults, %", "hardening=0, %", "svMBIR's best, %", "b", "passes"],
+            ["scan", "views", "ours, %", "svMBIR's best, %", "passes"],
             rows,
         ),
         flush=True,

@@ -13,11 +13,12 @@ static struct { unsigned x; } blockIdx, threadIdx, blockDim, gridDim;
 #define __fdividef(a, b) ((a) / (b))
 #define rsqrtf(a) (1.0f / sqrtf(a))
 #define RUN_THREADS(name, Struct)                                                          \
-    extern "C" void run_##name(const Struct* record, long long first, long long stop) {    \
+    extern "C" void run_##name(const Struct* record, long long first, long long stop,      \
+                               long long count) {                                          \
         blockDim.x = VARD_BLOCK;                                                           \
         for (long long thread = first; thread < stop; ++thread) {                          \
             blockIdx.x = thread / VARD_BLOCK, threadIdx.x = thread % VARD_BLOCK;           \
-            name(*record, stop);                                                           \
+            name(*record, count);                                                          \
         }                                                                                  \
     }
 #else

@@ -42,7 +42,7 @@ def traffic(name: str, arguments: dict[str, Any], threads: int, folder: Path) ->
     library.take_bytes.restype = ctypes.c_longlong
     waves, moved = -(-threads // WAVE), []
     for wave in np.unique(((np.arange(SAMPLED_WAVES) + 0.5) / SAMPLED_WAVES * waves).astype(int)):
-        ends = wave * WAVE, min((wave + 1) * WAVE, threads)
+        ends = wave * WAVE, min((wave + 1) * WAVE, threads), threads
         getattr(library, f"run_{name}")(record, *map(ctypes.c_longlong, ends))
         moved.append(library.take_bytes())
     return float(np.mean(moved) * waves)

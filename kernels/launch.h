@@ -38,8 +38,10 @@ VARD_FN void run_lanes(const Kernel& kernel, Index count) {
     VARD_ENTRY name(const Struct kernel, Index count) {     \
         if (thread_index() < count) kernel(thread_index()); \
     }
-#define GPU_KERNEL(name, call, Struct)                            \
-    VARD_ENTRY name(const Struct kernel, Index count) {           \
-        if (thread_index() < count) call(kernel, thread_index()); \
+// The projectors wait on gathers, so they ask for six blocks, which leaves each 80 registers.
+#define GPU_KERNEL(name, call, Struct)                                                      \
+    extern "C" __global__ __launch_bounds__(VARD_BLOCK, 6) void name(const Struct kernel,   \
+                                                                     Index count) {         \
+        if (thread_index() < count) call(kernel, thread_index());                           \
     }
 #endif

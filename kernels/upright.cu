@@ -34,6 +34,14 @@ ITEM_KERNEL(scale_by_length, ScaleByLength)
 constexpr int RUN = 8, STRIDE = 8, TALL = RUN * STRIDE;
 constexpr int PATCH = 4;  // a block's pillars lie in a square of this side, so their shadows overlap
 
+// Hides how an address was made. NVRTC would otherwise redo those 64-bit sums for every load.
+VARD_FN const float* settled(const float* address) {
+#ifdef __CUDA_ARCH__
+    asm("" : "+l"(address));
+#endif
+    return address;
+}
+
 template <bool PAIR>
 VARD_FN void forward_cone(const Projection& p, Index thread) {
     const Index lines = (Index)p.views * p.columns, group = thread / STRIDE;
@@ -60,7 +68,7 @@ VARD_FN void forward_cone(const Projection& p, Index thread) {
         const int cell = (int)(parts.cell + side);
         if (way.share == 0.0f || (unsigned)cell >= (unsigned)extent) continue;
         const Index pillar = (Index)(turn >> 1) * step + (Index)cell * step_across;
-        const float *means = p.mean + pillar, *variances = PAIR ? p.square + pillar : means;
+        const float *means = settled(p.mean + pillar), *variances = PAIR ? settled(p.square + pillar) : means;
         const float per_span = reciprocal(way.span);
 #pragma unroll
         for (int k = 0; k < RUN; ++k) {
@@ -118,8 +126,8 @@ VARD_FN void back_cone(const Projection& p, Index thread) {
             const float per_near = reciprocal(way.middle - 0.5f * way.span);
             const float per_far = reciprocal(way.middle + 0.5f * way.span);
             const float lowest_face = 0.5f - column.source_height;
-            const float *rays = p.mean_rays + line * p.rows;
-            const float *square_rays = PAIR ? p.square_rays + line * p.rows : rays;
+            const float *rays = settled(p.mean_rays + line * p.rows);
+            const float *square_rays = PAIR ? settled(p.square_rays + line * p.rows) : rays;
             float face[RUN], row[RUN];
 #pragma unroll
             for (int k = 0; k < RUN; ++k) {
@@ -132,8 +140,7 @@ VARD_FN void back_cone(const Projection& p, Index thread) {
 #pragma unroll
                 for (int k = 0; k < RUN; ++k) {
                     const float rise = rise_of(column, row[k]), steepness = flatness_of(rise) * per_span;
-                    const float weight = way.share * (share_under(face[k] + 1.0f, rise, way.middle, steepness) -
-                                                      share_under(face[k], rise, way.middle, steepness));
+                    const float weight = way.share * share_within(face[k], rise, way.middle, steepness);
                     const int at = (int)row[k];
                     const bool inside = (unsigned)at < (unsigned)p.rows;
                     mean[k] += weight * (inside ? gather(rays, at) : 0.0f);

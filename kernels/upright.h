@@ -42,6 +42,12 @@ VARD_FN Real share_under(Real face, Real rise, float middle, Real steepness) {
     return saturate((face - rise * middle) * steepness + 0.5f);
 }
 
+// The share of a crossing within the voxel whose lower face that is.
+VARD_FN Real share_within(Real face, Real rise, float middle, Real steepness) {
+    const Real gap = face - rise * middle;
+    return saturate((gap + 1.0f) * steepness + 0.5f) - saturate(gap * steepness + 0.5f);
+}
+
 VARD_FN Real rise_of(const Column& column, Real row) {
     return column.first_rise + column.rise_step * row;
 }

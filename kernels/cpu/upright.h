@@ -124,8 +124,7 @@ static void back_view(const Projection& p, int view, int y, int x, int count, in
                 const int first_row = to_whole(row)[0];
                 for (int left = across; left > 0; --left, row += 1.0f) {
                     const Real rise = rise_of(column, row), steepness = flatness_of(rise) * per_span;
-                    const Real weight = share * (share_under(face + 1.0f, rise, middle, steepness) -
-                                                 share_under(face, rise, middle, steepness));
+                    const Real weight = share * share_within(face, rise, middle, steepness);
                     const Window pick_from(to_whole(row), first_row, rows, near);
                     own += weight * pick_from(rays);
                     if (PAIR) other += square(weight) * pick_from(square_rays);

@@ -7,6 +7,7 @@ import pytest
 from common import binned
 from reference import relative_error
 from scanner import ALUMINIUM, Bench
+from spheres import chords, expose, scanner, turn
 
 import vardgpu as vg
 from vardgpu._report.text import notes_about, warnings_about
@@ -112,3 +113,11 @@ def test_the_terms_agree_on_the_gpu(cuda_device):
     cpu, gpu = (vg.reconstruct(scan, device=device, **options) for device in ("cpu", cuda_device))
     assert relative_error(gpu.mean, cpu.mean) < 2e-3
     assert relative_error(gpu.std, cpu.std) < 1e-2
+
+
+@pytest.mark.parametrize(("beam", "rows"), [("parallel", 1), ("cone", 12)])
+def test_a_plain_rod_on_the_axis_is_not_taken_for_hardened(beam, rows):
+    geometry, _ = scanner(beam, turn(60), rows, 64)
+    counts = expose(chords(geometry, [(0, 0, None, 0.8, 1.5)]), 5e4)
+    result = vg.reconstruct(vg.Scan(counts, 5e4, geometry), device="cpu", max_passes=40)
+    assert result.estimates["hardening"] == 0

@@ -8,7 +8,7 @@ import numpy as np
 from .._backends import select
 from .._backends.base import Backend
 from .._formats.options import load_options
-from .._geometry.base import PLANAR_COLUMNS, VectorGeometry, optics_of
+from .._geometry.base import in_plane, optics_of
 from .._geometry.grid import Grid, lattice_of
 from .._operators.fbp import check_circular, filtered_back_projection
 from .._operators.sources import ArraySource, Source, binned
@@ -26,17 +26,18 @@ def preview_lines(path: Path, output: Path, options: dict[str, Any]) -> list[str
     options.pop("progress", None)
     seen = glance(path, load_options(options))
     grid, centre = seen.grid, seen.estimates.get("center")
+    middle = seen.middle
     size = -(-seen.geometry.columns // SWEEP_WIDTH)
     with backend.active():
         check_circular(optics_of(seen.geometry))
         volume, sweep = _fbp(backend, seen.coarse, grid), {}
         for step in SWEEP:
-            row = _in_plane(seen.middle, size * step)
+            row = ArraySource(middle.counts, middle.flat, in_plane(middle.geometry, size * step))
             row = binned(backend, row, size, 1, np.arange(len(row.counts))) if size > 1 else row
             label = (
                 f"{centre + size * step:.2f}" if isinstance(centre, float) else f"{size * step:+}"
             )
-            sweep[f"centre {label}"] = _fbp(backend, row, _field(seen.middle, size))[0]
+            sweep[f"centre {label}"] = _fbp(backend, row, _field(middle, size))[0]
     lines = [f"Geometry, of the views used: {seen.geometry!r}", *estimate_lines(seen.estimates)]
     unit = str(seen.estimates.get("length_unit", "unit length"))
     plot_preview(output, volume, grid, sweep, lines[1:], unit)
@@ -49,19 +50,6 @@ def _fbp(backend: Backend, source: Source, grid: Grid) -> Host:
     return np.array(backend.download(volume)).transpose(2, 0, 1)
 
 
-def _in_plane(row: ArraySource, shift: float) -> ArraySource:
-    """One row as a fan or a parallel beam, with the centre moved by `shift` columns."""
-    optics, vectors = optics_of(row.geometry), row.geometry.vectors.copy()
-    vectors[:, 3:6] -= shift * vectors[:, 6:9]
-    geometry = VectorGeometry(
-        vectors[:, PLANAR_COLUMNS],
-        beam="parallel" if optics.parallel else "fan",
-        columns=optics.columns,
-        curved=optics.curved,
-    )
-    return ArraySource(row.counts, row.flat, geometry)
-
-
 def _field(row: ArraySource, size: int) -> Grid:
-    usual = lattice_of(_in_plane(row, 0).geometry.default_grid())
+    usual = lattice_of(in_plane(row.geometry).default_grid())
     return Grid((usual.shape[1] // size,) * 2, usual.sides[1] * size)

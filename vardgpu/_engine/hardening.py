@@ -7,17 +7,21 @@ are made on a coarse copy of the scan, since cupping is smooth.
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from .._backends.base import Backend
-from .._geometry.base import optics_of
-from .._geometry.coverage import pixel_on_axis, views_by_angle, views_per_voxel
+from .._geometry.base import in_plane, optics_of
+from .._geometry.coverage import climb, pixel_on_axis, views_by_angle, views_per_voxel
 from .._geometry.grid import grid_like, lattice_of
+from .._geometry.optics import Optics
 from .._model.ledger import Ledger
-from .._model.sample import Sampler
-from .._operators.sources import Source, binned
+from .._model.sample import Sampler, middle_slice
+from .._operators.sources import ArraySource, Source, binned
 from .._solvers.review import Review
+from .._types import Host
+from .cupping import flattest
 from .plan import Plan
 from .problems import build_problem, build_solver
 from .settings import Settings
@@ -28,7 +32,10 @@ LADDER = (0.0, 0.15, 0.35, 0.6, 0.9, 1.3, 1.8, 2.4)
 # A curve must gain this much log likelihood, and this share of the misfit.
 CONVINCING, LEAST_SHARE = 30.0, 0.015
 SLIGHTEST = 0.07  # a curve below this rung cannot be told from the coarse voxels' own error
-STRENGTH = 20.0  # a stiff prior leaves cupping in the residuals, where the likelihood sees it
+# A stiff prior leaves cupping in the residuals, where the likelihood sees it; a supple one
+# leaves it in the image, which must show at least this share of the likelihood's curve.
+STIFF, SUPPLE, CONFIRMED = 20.0, 1.2, 0.4
+LEVEL_ROWS, NEARLY_LEVEL = 4, 0.02  # and the sine of their rise
 THINNEST = 0.1  # objects with no longer line integral than this cannot harden a beam measurably
 FEWEST_VIEWS, FEWEST_COLUMNS = 8, 16
 NARROWEST = 10  # coarse voxels across the object's shadow; a smaller one has no inside to cup
@@ -42,20 +49,26 @@ def choose_hardening(
 ) -> tuple[float, float]:
     """b, and the passes over `source` that finding it took, which are at most `budget`."""
     optics, lattice = optics_of(source.geometry), lattice_of(plan.working)
+    rays = math.prod(source.geometry.shape)
     if plan.peak < THINNEST or optics.views < FEWEST_VIEWS or optics.columns < FEWEST_COLUMNS:
         return 0.0, 0.0
+    if (level := _level_rows(optics)) is not None:
+        source = source.slab(level)
+        optics = optics_of(source.geometry)
     coarser = max(round(max(lattice_of(plan.grid).shape[1:]) * plan.factors[1] / COARSE_SIDE), 1)
     across = max(round(coarser * min(lattice.sides[1:]) / pixel_on_axis(optics)), 1)
-    up = max(optics.rows // COARSE_SLICES, 1)
+    up = optics.rows if level else max(optics.rows // COARSE_SLICES, 1)
     views = views_by_angle(optics)[:: max(int(views_per_voxel(optics) // COARSE_VIEWS), 1)]
-    slices = optics.rows // up if optics.planar else math.ceil(lattice.shape[0] / up)
+    slices = optics.rows // up if optics.planar or level else math.ceil(lattice.shape[0] / up)
     shape = [slices, *(math.ceil(side / coarser) for side in lattice.shape[1:])]
     grid = grid_like(plan.grid, shape, np.multiply(lattice.sides, lattice.shape) / shape)
-    share = len(views) / optics.views / (coarser * across * up)
+    share = len(views) * (optics.rows // up) * (optics.columns // across) / (coarser * rays)
 
     scatter = None if settings.scatter is None else float(np.mean(settings.scatter))
     plain = Settings(strength=2.0, edges="smooth", stripes=0.0, hardening=0.0, scatter=scatter)
     coarse = binned(backend, source, across, up, views)
+    if level:
+        coarse = ArraySource(coarse.counts, coarse.flat, in_plane(coarse.geometry))
     ledger = Ledger(budget / share)
     coarse_plan = dataclasses.replace(plan, grid=grid, margins=(0, 0, 0), factors=(1, 1, 1))
     problem = build_problem(backend, coarse, coarse_plan, plain, ledger)
@@ -71,35 +84,52 @@ def choose_hardening(
     if np.mean(lines > lines.max() / 10) * max(shape) < NARROWEST:
         return 0.0, ledger.passes * share
 
-    problem.strength = STRENGTH
+    def fit(rung: float, strength: float) -> None:
+        problem.strength, problem.likelihood.terms.hardening = strength, rung / plan.peak
+        # The curve stretches the line integrals. The prior must not prefer the fainter image.
+        problem.projector.rescale(math.expm1(rung * TYPICAL) / (rung * TYPICAL) if rung else 1.0)
+        solver.set_up()
+        solver.warm_up(STEPS)
 
     @functools.cache
     def misfit(rung: float) -> float:
-        problem.likelihood.terms.hardening = rung / plan.peak
-        # The curve stretches the line integrals. The prior must not prefer the fainter image.
-        stretch = math.expm1(rung * TYPICAL) / (rung * TYPICAL) if rung else 1.0
-        problem.projector.rescale(stretch)
-        solver.set_up()
-        solver.warm_up(STEPS)
+        fit(rung, STIFF)
         solver.start()
         return solver.evaluation.data
 
+    def image(rung: float) -> Host:
+        fit(rung, SUPPLE)
+        return middle_slice(problem, problem.mean)
+
+    best = _likeliest(misfit, ledger)
+    if best and (flat := flattest(image, best)) is not None:
+        # The coarse voxels' error at a rim can pass for a curve, but it does not cup the image.
+        best = max(best, flat) if flat > CONFIRMED * best else 0.0
+    return float(f"{best / plan.peak:.3g}"), ledger.passes * share
+
+
+def _likeliest(misfit: Callable[[float], float], ledger: Ledger) -> float:
     tried = 1
     while tried < len(LADDER) - 1 and misfit(LADDER[tried]) < misfit(LADDER[tried - 1]):
         tried += 1
         if ledger.left() < RUNG_PASSES:
             break
-    best = 0.0
-    if tried > 1:
-        rungs = LADDER[tried - 2 : tried + 1]
-        curve = np.polyfit(rungs, [misfit(rung) for rung in rungs], 2)
-        best = (
-            float(np.clip(-curve[1] / (2 * curve[0]), rungs[0], rungs[2]))
-            if curve[0] > 0
-            else rungs[2]
-        )
-        if best < SLIGHTEST or misfit(0.0) - np.polyval(curve, best) < max(
-            CONVINCING, LEAST_SHARE * misfit(0.0)
-        ):
-            best = 0.0
-    return float(f"{best / plan.peak:.3g}"), ledger.passes * share
+    if tried == 1:
+        return 0.0
+    rungs = LADDER[tried - 2 : tried + 1]
+    curve = np.polyfit(rungs, [misfit(rung) for rung in rungs], 2)
+    best = (
+        float(np.clip(-curve[1] / (2 * curve[0]), rungs[0], rungs[2])) if curve[0] > 0 else rungs[2]
+    )
+    gain = misfit(0.0) - np.polyval(curve, best)
+    return best if best >= SLIGHTEST and gain >= max(CONVINCING, LEAST_SHARE * misfit(0.0)) else 0.0
+
+
+def _level_rows(optics: Optics) -> slice | None:
+    """The few rows of a circular cone that are nearly a fan. Coarse slices would fit them badly."""
+    if optics.planar or climb(optics).any():
+        return None
+    rows = np.arange(optics.rows)
+    rise = np.abs(optics.lines(np.full(len(rows), optics.columns / 2), rows, slice(1))[1][0, :, 2])
+    first = max(int(np.convolve(rise, [1, 1], "same")[1:].argmin()) - 1, 0) if len(rows) > 1 else 0
+    return slice(first, min(first + LEVEL_ROWS, optics.rows)) if rise.min() < NEARLY_LEVEL else None

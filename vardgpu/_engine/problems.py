@@ -47,7 +47,7 @@ def build_problem(
     if variational:
         smooth = settings.term("edges") != "sharp"
         # A finer grid has more differences along each edge, so each counts for less.
-        first = LADDERS[smooth][0] if settings.oversample == 1 else FINE_STRENGTH
+        first = FINE_STRENGTH if smooth and settings.oversample > 1 else LADDERS[smooth][0]
         problem.strength = first if settings.strength == "auto" else settings.strength
         set_edges(problem, smooth)
     if variational and settings.strength != 1:

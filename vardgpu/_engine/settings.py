@@ -176,8 +176,6 @@ class Settings:
             return getattr(self, name)
         if not self.learns or (name == "edges" and not is_default(self.prior)):
             return off
-        if name == "edges" and self.oversample > 1:
-            return "smooth"
         return True if off is False else "auto"
 
     @property

@@ -15,6 +15,7 @@ NUMBER = r"[-+]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?|nan|inf)"
 # Words that head the angles, the surest first; and words that show a column to be something else.
 HEADINGS = ("angle|theta", "omega|phi|rot|tilt|deg|°")
 NOT_ANGLES = "speed|veloc|step|error|target|nominal|demand|/ ?s"
+OTHER_QUANTITIES = "time|expos|current|energy|temp"
 Rows = dict[int, list[str]]  # the cells of each line, by its number
 
 
@@ -130,4 +131,6 @@ def _angle_column(rows: Rows, path: Path) -> tuple[int, int]:
         raise InputError(
             f"{path} has {len(columns)} columns that could be angles. Head the right one `angle`."
         )
+    if columns[0] < len(heading) > 1 and re.match(OTHER_QUANTITIES, heading[columns[0]], re.I):
+        raise InputError(f"{path} has no column of angles under its heading {' '.join(heading)!r}.")
     return columns[0], data[0]

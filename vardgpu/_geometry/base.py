@@ -183,6 +183,20 @@ def binned_geometry(geometry: Geometry, across: int, up: int) -> Geometry:
     return with_vectors(geometry, vectors, columns=columns, rows=geometry.rows and rows)
 
 
+def in_plane(geometry: Geometry, shift: float = 0.0) -> Geometry:
+    """One nearly level row as a fan or a parallel beam, with the centre `shift` columns on."""
+    optics, vectors = geometry._optics, geometry.vectors.copy()
+    vectors[:, 3:6] -= shift * vectors[:, 6:9]
+    beam = "parallel" if optics.parallel else "fan"
+    return VectorGeometry(
+        vectors[:, PLANAR_COLUMNS],
+        beam=beam,
+        columns=optics.columns,
+        rows=geometry.rows,
+        curved=optics.curved,
+    )
+
+
 def lowered(geometry: Geometry, height: float) -> Geometry:
     """The scanner as a grid sees it whose middle lies at `height` on the axis."""
     vectors = geometry.vectors.copy()
