@@ -121,17 +121,17 @@ def trial(disc: Disc, seed: int, device: str, peer: bool) -> tuple[list[list[flo
     return rows, [(result.mean - truth)[plain].std() / noise, np.median(result.std[plain]) / noise]
 
 
-def blank_and_limit(disc: Disc, seed: int, device: str) -> tuple[bool, list[bool]]:
-    """Whether a blank disc shows a feature; and whether each insert at the limit is found."""
+def blank_and_limit(disc: Disc, seed: int, device: str) -> tuple[list[bool], list[bool]]:
+    """Whether each slice of a blank shows a feature, and each insert at the limit is found."""
     blank = vg.reconstruct(disc.scan(disc.body, seed), disc.grid, device=device)
     smooth = scipy.ndimage.gaussian_filter(blank.mean, 1) - disc.level
-    invented = (
-        blank.estimates["features"]
-        or np.abs(smooth[disc.plain]).max() > blank.detection_limit(4) / 2
-    )
+    excess = (np.abs(smooth) > blank.detection_limit(4) / 2) & disc.plain
+    slices = disc.plain.any(axis=(-2, -1))
+    invented = np.atleast_1d(excess.any(axis=(-2, -1)))[np.atleast_1d(slices)].tolist()
+    invented = invented if disc.rows else [invented[0] or blank.estimates["features"]]
     scan, truth, inserts = disc.with_inserts(seed, lambda r, _: blank.detection_limit(2 * r))
     image = vg.reconstruct(scan, disc.grid, device=device).mean
-    return bool(invented), [disc.kept(image, truth, d < r) > 0.5 for r, d in inserts]
+    return invented, [disc.kept(image, truth, d < r) > 0.5 for r, d in inserts]
 
 
 def main() -> None:
@@ -157,7 +157,7 @@ def main() -> None:
             [name, len(inserts), *(100 * inserts[:, 1:].mean(axis=0)).tolist(), *noise.tolist()]
         )
         rows[-1] += [
-            f"{sum(b[0] for b in blanks)} of {len(blanks)}",
+            f"{sum(sum(b[0]) for b in blanks)} of {sum(len(b[0]) for b in blanks)}",
             f"{found.sum()} of {len(found)}",
         ]
         if name == "slices":
@@ -183,7 +183,10 @@ def main() -> None:
         "noise / FBP's",
     ]
     print(
-        table([*header, "std / FBP's noise", "blanks with a feature", "found at the limit"], rows)
+        table(
+            [*header, "std / FBP's noise", "blank slices with a feature", "found at the limit"],
+            rows,
+        )
     )
 
 

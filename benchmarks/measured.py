@@ -62,7 +62,7 @@ def matthews(image: Host, segmentation: Host) -> float:
     return float(np.corrcoef((image > threshold).ravel(), segmentation.ravel())[0, 1])
 
 
-def unseen_view_errors(scan: vg.Scan, grid: vg.Grid | None, options: Any) -> dict[str, list[float]]:
+def unseen_view_errors(scan: vg.Scan, grid: vg.Grid | None, device: str, release: str | None = None) -> dict[str, list[float]]:
     """Poisson deviance for each ray of every fifth view, which no method is given.
 
     The second figure is with each pixel's gain fitted to the views that were given. An image that
@@ -73,15 +73,13 @@ def unseen_view_errors(scan: vg.Scan, grid: vg.Grid | None, options: Any) -> dic
     unseen = np.arange(len(geometry.angles)) % 5 == 2
     flat = np.broadcast_to(scan.flat, geometry.shape)
     seen = vg.Scan(scan.counts[~unseen], flat[~unseen], selected(geometry, ~unseen))
-    projector, present = vg.Projector(geometry, grid, options.device), flat[unseen] > 0
+    projector, present = vg.Projector(geometry, grid, device), flat[unseen] > 0
     counts = scan.counts[unseen][present].astype(float)
     methods: dict[str, Any] = {"defaults": {}, "strength=1": {"strength": 1}}
     methods["FBP, Hann"] = {"method": "fbp", "filter": "hann"}
-    results = {
-        k: vg.reconstruct(seen, grid, device=options.device, **v) for k, v in methods.items()
-    }
-    if options.release:
-        results["release"] = by_release(options.release, seen, grid)[0]
+    results = {k: vg.reconstruct(seen, grid, device=device, **v) for k, v in methods.items()}
+    if release:
+        results["release"] = by_release(release, seen, grid)[0]
     errors = {}
     for name, result in results.items():
         lines, curve = (
@@ -124,7 +122,9 @@ def main() -> None:
     tooth = data / "aps_tooth/tooth.h5"
     reading = {"bin": 4} if options.quick else {}
     scans = {"tooth": (vg.load(tooth, **reading), None), "thorax": thorax(data)}
-    errors = {name: unseen_view_errors(*scan, options) for name, scan in scans.items()}
+    errors = {
+        name: unseen_view_errors(*scan, device, options.release) for name, scan in scans.items()
+    }
     text = table(
         ["unseen views' deviance", *errors["tooth"]],
         [

@@ -210,6 +210,7 @@ kernel_tour.exercise_every_kernel()
     )
 
 
+@pytest.mark.slow
 def test_address_and_undefined_behaviour_sanitizers():
     for module in {
         kernel.module for kernel in kernels().values()

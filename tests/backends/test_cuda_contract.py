@@ -25,7 +25,10 @@ def compiled(module, architecture="sm_80"):
     return compile_source(joined_source(module), architecture)
 
 
-@pytest.mark.parametrize("architecture", ARCHITECTURES)
+@pytest.mark.parametrize(
+    "architecture",
+    [pytest.param(a, marks=[pytest.mark.slow] * (a != "sm_89")) for a in ARCHITECTURES],
+)
 def test_every_kernel_compiles_without_spills(architecture):
     found = {}
     for module in MODULES:

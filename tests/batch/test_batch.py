@@ -232,7 +232,13 @@ def test_one_corrupt_scan_among_good_ones(tmp_path):
     assert code == 1
     assert "2 done, 0 skipped, 1 failed" in text
     assert "b.h5 is a damaged" in text
-    assert sorted(os.listdir(tmp_path / "results")) == ["a.h5", "a.png", "c.h5", "c.png"]
+    assert sorted(os.listdir(tmp_path / "results")) == [
+        "a.h5",
+        "a.png",
+        "c.h5",
+        "c.png",
+        "index.html",
+    ]
     expected = vg.reconstruct(vg.load(scans / "a.h5"), device="cpu").mean
     for name in ("a.h5", "c.h5"):
         assert relative_error(vg.load_result(tmp_path / "results" / name).mean, expected) < 0.005

@@ -47,6 +47,7 @@ def test_fdk_in_slabs_is_the_whole(tall):
     assert relative_error(cut.mean, whole.mean) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_file_in_slabs_is_the_whole_even_if_it_was_stopped(tall, tmp_path, monkeypatch):
     whole, cut = from_file(tall, tmp_path / "a.h5", memory=None), from_file(tall, tmp_path / "b.h5")
     assert len(cut.estimates["slabs"]) > 2

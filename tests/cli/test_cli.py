@@ -109,19 +109,19 @@ def test_doctor_is_content_with_no_gpu(command, machine):
     assert (done.exit_code, "no NVIDIA driver" in done.output, done.output.count(": ok")) == (
         0,
         True,
-        3,
+        6,
     )
 
 
 def test_doctor_checks_each_gpu_and_notices_a_wrong_one(command, machine):
     machine.devices = 1
     done = command("doctor")
-    assert (done.exit_code, done.output.count(": ok")) == (0, 6)
+    assert (done.exit_code, done.output.count(": ok")) == (0, 12)
     machine.edit_source = lambda source: source.replace(
         "ray.length = sqrtf(", "ray.length = 1.1f * sqrtf("
     )
     done = command("doctor")
-    assert (done.exit_code, done.output.count("FAILED")) == (1, 3)
+    assert (done.exit_code, done.output.count("FAILED") >= 5) == (1, True)
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ def test_faint_inserts_keep_their_contrast_and_std_holds_them(disc):
 
 def test_a_blank_stays_blank_and_features_at_the_limit_are_found(disc):
     invented, found = blank_and_limit(disc, 22, "cpu")
-    assert not invented
+    assert not any(invented)
     assert np.mean(found) >= 0.85
 
 

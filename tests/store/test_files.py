@@ -62,3 +62,18 @@ def test_version_1_files_open(tmp_path, monkeypatch):
     resumed = vg.load_result(tmp_path / "out.h5")
     assert resumed.objective[0] == result.objective[0]
     assert relative_error(resumed.mean, result.mean) < 0.01
+
+
+def test_version_2_files_open(tmp_path, monkeypatch):
+    result = vg.load_result(STORED / "result-2.h5")
+    assert result.variance.shape == result.std.shape == (12, 12)
+    assert (result.residuals.shape, result.estimates["stripes"]) == ((16, 15), 0.01)
+    assert result.detection_limit(3) > 0
+
+    stored = FileCheckpoint(STORED / "checkpoint-2.h5", 0).load()
+    monkeypatch.setattr(FileCheckpoint, "load", lambda _: stored)
+    options = {"grid": result.grid, "device": "cpu", "stripes": 0.01}
+    vg.reconstruct_files(STORED / "scan-1.h5", tmp_path / "out.h5", **options)
+    resumed = vg.load_result(tmp_path / "out.h5")
+    assert resumed.objective[0] == pytest.approx(result.objective[0], rel=1e-5)
+    assert relative_error(resumed.mean, result.mean) < 0.01

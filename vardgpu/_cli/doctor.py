@@ -14,6 +14,7 @@ from .._geometry.base import Geometry, optics_of
 from .._geometry.grid import Grid
 from .._geometry.scanners import ConeBeam, FanBeam
 from .._operators.projector import Projector
+from .._scan import Scan
 from .._simulation.phantoms import phantom
 from .._simulation.simulate import simulate
 from .._types import Host
@@ -22,6 +23,7 @@ from .._version import __version__
 PACKAGES = ("numpy", "scipy", "h5py", "cupy", "cupy-cuda12x", "cupy-cuda13x", "distributed")
 ANGLES = 0.1 + np.linspace(0, 2 * np.pi, 48, endpoint=False)
 LENGTHS: dict[str, Any] = {"pixel_size": 1.9, "source_distance": 70.0, "detector_distance": 50.0}
+TILTED = ConeBeam(ANGLES[::5], rows=6, columns=11, detector_tilt=(0.1, 0.0, 0.0), **LENGTHS)
 
 
 def examine(say: Callable[[str], object]) -> bool:
@@ -83,12 +85,28 @@ def _operator_error(device: str, geometry: Geometry, grid: Grid) -> float:
     return float(np.max([_error(a.ravel(), b) for a, b in zip(found, expected, strict=True)]))
 
 
-def _reconstruction_error(device: str) -> float:
+def _reconstruction_error(device: str, **options: Any) -> float:
     geometry, grid = FanBeam(ANGLES, columns=32, rows=4, **LENGTHS), Grid((4, 24, 24))
     truth = 0.1 * phantom(grid, "inserts")
     other = device if cpu.why_unavailable() else "cpu"  # a device cannot check itself as well
     scan = simulate(truth, geometry, grid, photons=1e5, device=other)
-    return _error(reconstruct(scan, grid, strength=2, device=device, progress=False).mean, truth)
+    return _error(reconstruct(scan, grid, **options, device=device, progress=False).mean, truth)
+
+
+def _smooth_error(device: str) -> float:
+    """The worst of a slice, a stack and a cone, each projected with wide rays and inverted."""
+    errors = []
+    for geometry, grid in (
+        (FanBeam(ANGLES, columns=32, **LENGTHS), Grid((24, 24))),
+        (FanBeam(ANGLES, columns=32, rows=4, **LENGTHS), Grid((4, 24, 24))),
+        (ConeBeam(ANGLES, columns=24, rows=16, **LENGTHS), Grid((14, 20, 20))),
+    ):
+        places = grid.coordinates()[-3 if isinstance(geometry, ConeBeam) else -2 :]
+        truth = np.broadcast_to(0.1 * np.exp(-sum(x**2 for x in places) / 24), grid.shape)
+        lines = Projector(geometry, grid, device, detector_width=True).forward(truth)
+        scan = Scan(1e6 * np.exp(-lines), 1e6, geometry)
+        errors.append(_error(reconstruct(scan, grid, method="fbp", device=device).mean, truth))
+    return float(np.max(errors))
 
 
 def _error(found: Host, expected: Host) -> float:
@@ -108,5 +126,8 @@ CHECKS: list[tuple[str, Callable[[str], float], float]] = [
         ),
         1e-5,
     ),
-    ("reconstruction", _reconstruction_error, 0.03),
+    ("tilted cone", lambda d: _operator_error(d, TILTED, Grid((7, 9, 8))), 1e-5),
+    ("wide rays and FBP", _smooth_error, 0.1),
+    ("the paper's model", lambda d: _reconstruction_error(d, strength=1, max_passes=30), 0.05),
+    ("reconstruction", lambda d: _reconstruction_error(d, strength=2, stripes=1e-3), 0.03),
 ]

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._backends.base import Backend
 from .._geometry.base import in_plane, optics_of
+from .._geometry.completeness import unmeasured_share
 from .._geometry.coverage import climb, pixel_on_axis, views_by_angle, views_per_voxel
 from .._geometry.grid import grid_like, lattice_of
 from .._geometry.optics import Optics
@@ -35,6 +36,7 @@ SLIGHTEST = 0.07  # a curve below this rung cannot be told from the coarse voxel
 # A stiff prior leaves cupping in the residuals, where the likelihood sees it; a supple one
 # leaves it in the image, which must show at least this share of the likelihood's curve.
 STIFF, SUPPLE, CONFIRMED = 20.0, 1.2, 0.4
+INCOMPLETE = 0.2  # the share of directions that no ray measures
 LEVEL_ROWS, NEARLY_LEVEL = 4, 0.02  # and the sine of their rise
 THINNEST = 0.1  # objects with no longer line integral than this cannot harden a beam measurably
 FEWEST_VIEWS, FEWEST_COLUMNS = 8, 16
@@ -102,7 +104,11 @@ def choose_hardening(
         return middle_slice(problem, problem.mean)
 
     best = _likeliest(misfit, ledger)
-    if best and (flat := flattest(image, best)) is not None:
+    # With missing angles the image is too uneven to confirm anything.
+    complete = (
+        best and np.median(unmeasured_share(optics_of(coarse.geometry), grid)[0]) < INCOMPLETE
+    )
+    if complete and (flat := flattest(image, best)) is not None:
         # The coarse voxels' error at a rim can pass for a curve, but it does not cup the image.
         best = max(best, flat) if flat > CONFIRMED * best else 0.0
     return float(f"{best / plan.peak:.3g}"), ledger.passes * share
