@@ -62,7 +62,9 @@ def matthews(image: Host, segmentation: Host) -> float:
     return float(np.corrcoef((image > threshold).ravel(), segmentation.ravel())[0, 1])
 
 
-def unseen_view_errors(scan: vg.Scan, grid: vg.Grid | None, device: str, release: str | None = None) -> dict[str, list[float]]:
+def unseen_view_errors(
+    scan: vg.Scan, grid: vg.Grid | None, device: str, release: str | None = None
+) -> dict[str, list[float]]:
     """Poisson deviance for each ray of every fifth view, which no method is given.
 
     The second figure is with each pixel's gain fitted to the views that were given. An image that
