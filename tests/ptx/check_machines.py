@@ -42,8 +42,9 @@ def test_a_second_gpu_is_used_without_opening_the_first(run):
 
 
 def test_unlike_gpus_each_get_their_own_code(run):
-    script = "print((project('cuda:0') == project('cuda:1')).all())"
-    assert run(script, count=2, cc="89,75", processors="8,2")[0] == "True"
+    """They cut rays into different numbers of parts, so their sums round differently."""
+    script = "print(max(abs(project(f'cuda:{k}') - project('cpu')).max() for k in (0, 1)) / 64)"
+    assert float(run(script, count=2, cc="89,75", processors="8,2")[0]) < 1e-6
 
 
 @pytest.mark.parametrize("machine", [{"busy": 0}, {"cc": 61}])
