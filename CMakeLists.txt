@@ -7,6 +7,10 @@ install(DIRECTORY kernels/ DESTINATION vardgpu/_native/kernels PATTERN cpu EXCLU
 include(CheckLanguage)
 check_language(CXX)
 if(CMAKE_CXX_COMPILER)
+  if(DEFINED ENV{CXX})  # the check drops its arguments, as in "ccache g++"
+    unset(CMAKE_CXX_COMPILER)
+    unset(CMAKE_CXX_COMPILER CACHE)
+  endif()
   enable_language(CXX)
   set(CMAKE_TRY_COMPILE_TARGET_TYPE STATIC_LIBRARY)
   try_compile(CAN_BUILD ${CMAKE_BINARY_DIR}/trial ${CMAKE_SOURCE_DIR}/kernels/cpu/library.cpp

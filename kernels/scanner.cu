@@ -76,10 +76,13 @@ LANE_KERNEL(linearise, Linearise, 0)
 struct Compare : Scanner {
     // Far from the fit, by more than the voxels' own error at an edge could explain.
     VARD_METHOD auto is_outlier(const Cursor& at, Real deviance, Real y, Real mu, Real eta) const {
-        const Real own = at.load(lines);
+        auto whole = [&](int offset) {
+            return known ? at.load(lines, offset) + at.load(known, offset) : at.load(lines, offset);
+        };
+        const Real own = whole(0);
         const Whole place = at.phase(pixels);
-        const Real before = pick(place >= reach, at.load(lines, -reach) - own, splat(0.0f));
-        const Real after = pick(place < pixels - reach, at.load(lines, reach) - own, splat(0.0f));
+        const Real before = pick(place >= reach, whole(-reach) - own, splat(0.0f));
+        const Real after = pick(place < pixels - reach, whole(reach) - own, splat(0.0f));
         // An edge can pull a ray towards its neighbour, and thin detail a little past its own fit.
         const Real towards = pick(y > mu, -lesser(before, after), greater(before, after));
         const Real step = greater(magnitude(before), magnitude(after));

@@ -68,14 +68,16 @@ def test_an_installed_copy_runs_outside_the_checkout(route, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("compiler", ["/bin/false", "g++ -D__builtin_ctz=}"])
+@pytest.mark.parametrize("compiler", ["/bin/false", "g++ -D__builtin_convertvector=missing"])
 def test_with_no_usable_compiler_the_package_needs_only_a_gpu(compiler, tmp_path):
     install = [sys.executable, "-m", "pip", "install", "--no-deps", "--target", tmp_path / "site"]
     run(*install, ROOT, env={**os.environ, "CXX": compiler})
     assert not list((tmp_path / "site").rglob("*.so"))
     paths = [tmp_path / "site", ROOT / "tests/ptx", sysconfig.get_path("purelib")]
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, paths))}
-    script = "import sitecustomize; from vardgpu._cli import main; main(['doctor'])"
+    # -S also hides the virtual environment, in which NVRTC is looked for.
+    script = f"import site; site.PREFIXES[:] = [{sys.prefix!r}]; import sitecustomize\n"
+    script += "from vardgpu._cli import main; main(['doctor'])"
     said = run(sys.executable, "-S", "-c", script, cwd=tmp_path, env=environment)
     assert "Install g++" in said
     assert "reconstruction: ok" in said

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backends.base import Backend
 from .._geometry.base import Geometry, binned_geometry, optics_of, selected
-from .._geometry.coverage import views_per_voxel
+from .._geometry.coverage import views_for_subsets
 from .._geometry.grid import grid_like, lattice_of
 from .._model.ledger import Ledger
 from .._operators.fbp import filtered_back_projection
@@ -43,7 +43,7 @@ def expected_work(geometry: Geometry, settings: Settings) -> tuple[float, float]
     epochs += SEARCH_EPOCHS * ("edges" in settings.unknown)
     steps = WARM_STEPS + epochs * schedule.steps
     passes = (
-        steps / subset_count(views_per_voxel(optics_of(geometry)), schedule.steps)
+        steps / subset_count(views_for_subsets(optics_of(geometry)), schedule.steps)
         + epochs
         + OTHER_PASSES
     )
@@ -66,7 +66,9 @@ def expected_seconds(
     passes, steps = expected_work(geometry, each)
     slabs = math.ceil(plan.slices / cut.rows)
     if slabs > 1 and needs_draft(geometry, settings):
-        passes += DRAFT_STEPS / subset_count(views_per_voxel(optics_of(geometry)), DRAFT_STEPS) + 2
+        passes += (
+            DRAFT_STEPS / subset_count(views_for_subsets(optics_of(geometry)), DRAFT_STEPS) + 2
+        )
         steps += DRAFT_STEPS
     solved = 1 + 2 * cut.overlap * (slabs - 1) / plan.slices
     return solved * (passes * for_pass + steps * for_step + PREPARING * math.prod(geometry.shape))

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._backends.base import Backend
 from .._geometry.base import Geometry, optics_of
-from .._geometry.coverage import pixel_on_axis, views_per_voxel
+from .._geometry.coverage import pixel_on_axis, views_for_subsets
 from .._geometry.grid import Grid, lattice_of
 from .._model.ledger import Ledger
 from .._model.likelihood import Likelihood, ScannerLikelihood, Terms
@@ -58,7 +58,7 @@ def build_problem(
 
 def build_solver(problem: Problem, geometry: Geometry, settings: Settings) -> FastSolver:
     schedule = BRISK if settings.learns and settings.oversample == 1 else THOROUGH
-    return FastSolver(problem, views_per_voxel(optics_of(geometry)), schedule)
+    return FastSolver(problem, views_for_subsets(optics_of(geometry)), schedule)
 
 
 def _scanner_likelihood(

@@ -65,6 +65,11 @@ def views_per_voxel(optics: Optics) -> float:
     return optics.views / max(float(np.ptp(climb(optics))), 1) / (2 if offset else 1)
 
 
+def views_for_subsets(optics: Optics) -> float:
+    """A helix's subsets share a voxel's views unevenly, and then resonate as if it had fewer."""
+    return views_per_voxel(optics) / (2 if climb(optics).any() else 1)
+
+
 def magnification(optics: Optics) -> float:
     if optics.parallel:
         return 1.0
