@@ -117,6 +117,27 @@ def ring_strength(image: Host, inner: int, outer: int) -> float:
     return float(np.sqrt(np.mean(np.square(rough))))
 
 
+def draw_cover(scan: vg.Scan, grid: vg.Grid, device: str, path: Path) -> None:
+    """The README's picture."""
+    plain = vg.reconstruct(scan, grid, method="fbp", filter="hann", device=device)
+    result, figure = (
+        vg.reconstruct(scan, grid, device=device),
+        Figure((11, 3.3), layout="compressed"),
+    )
+    top = float(np.quantile(result.mean, 0.99))
+    panels = {
+        f"FBP from {len(scan.counts)} views": (plain.mean, "gray", 1.1 * top),
+        "vardgpu's mean": (result.mean, "gray", 1.1 * top),
+        "and its std": (result.std, "magma", np.quantile(result.std, 0.999)),
+    }
+    for axes, (title, (image, colours, high)) in zip(
+        figure.subplots(1, 3), panels.items(), strict=True
+    ):
+        figure.colorbar(axes.imshow(image, cmap=colours, vmin=0, vmax=high), label="1/mm")
+        axes.set(title=title, xticks=[], yticks=[])
+    figure.savefig(path, dpi=90)
+
+
 def main() -> None:
     options = arguments(__doc__).parse_args()
     data, device = Path(os.environ["VARDGPU_TEST_DATA"]), options.device
@@ -153,6 +174,7 @@ def main() -> None:
             )
     if not options.quick:
         scan, grid, segmentation = helsinki(data)
+        draw_cover(scan, grid, device, options.output / "disc.png")
         for method in ("vard", "fbp"):
             image = vg.reconstruct(scan, grid, method=method, device=device).mean
             pictures[f"30 views, {method}"] = image, 0, 0.05

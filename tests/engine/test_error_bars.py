@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from common import nrmse
 from faint import Disc, blank_and_limit, trial
 from scanners import small_scan
+from speed import simulated
 
 import vardgpu as vg
 
@@ -36,6 +38,16 @@ def test_missing_angles_widen_std_and_are_warned_of():
             vg.simulate(truth, geometry, grid, photons=1e4, device="cpu"), device="cpu"
         )
     assert np.mean((np.abs(result.mean - truth) < 1.96 * result.std)[truth > 0]) > 0.8
+
+
+@pytest.mark.filterwarnings("ignore::vardgpu.DataWarning")
+def test_missing_angles_get_the_passes_that_filling_them_in_takes():
+    geometry = vg.ParallelBeam(np.deg2rad(np.arange(90)), columns=64, pixel_size=200 / 64)
+    scan, truth = simulated(geometry, geometry.default_grid(), "inserts")
+    result, settled = (vg.reconstruct(scan, device="cpu", strength=s) for s in ("auto", 1))
+    assert result.converged
+    assert result.passes <= 100
+    assert nrmse(result.mean, truth) < nrmse(settled.mean, truth)
 
 
 def test_the_variance_is_the_posteriors_and_is_stored(tmp_path):

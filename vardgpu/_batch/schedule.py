@@ -98,7 +98,7 @@ class Schedule:
         show: Callable[[float], None],
     ) -> None:
         found, done = brief.survey, sum(map(len, work.finished(kind)))
-        expected = expected_work(found.geometry, found.settings)[0]
+        expected = expected_work(found.geometry, found.settings, found.plan)[0]
 
         def on_work(slab: range, passes: float | None) -> None:
             nonlocal done

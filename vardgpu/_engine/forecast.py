@@ -14,11 +14,11 @@ from .._geometry.grid import grid_like, lattice_of
 from .._model.ledger import Ledger
 from .._operators.fbp import filtered_back_projection
 from .._operators.sources import ArraySource
-from .._solvers.fast import BRISK, THOROUGH, subset_count
+from .._solvers.fast import BRISK, MOST_EPOCHS, THOROUGH, subset_count
 from .._solvers.learning import WARM_STEPS
 from .cutting import Cut
 from .plan import Plan
-from .problems import build_problem, build_solver
+from .problems import build_problem, build_solver, schedule_for
 from .settings import Settings
 from .slabs import slab_of
 from .solve import DRAFT_STEPS
@@ -32,14 +32,15 @@ THOROUGH_EPOCHS, SBL_PASSES = 5, 27_000
 PREPARING = 3e-8  # seconds for a ray
 
 
-def expected_work(geometry: Geometry, settings: Settings) -> tuple[float, float]:
+def expected_work(geometry: Geometry, settings: Settings, plan: Plan) -> tuple[float, float]:
     """The passes and the steps of one piece."""
     if settings.method == "fbp":
         return 1.0, 0.0
     if settings.solver != "fast":
         passes = min(settings.max_passes or math.inf, SBL_PASSES)
         return passes, passes
-    schedule, epochs = (BRISK, EPOCHS) if settings.learns else (THOROUGH, THOROUGH_EPOCHS)
+    schedule = schedule_for(settings, plan)
+    epochs = {BRISK: EPOCHS, THOROUGH: THOROUGH_EPOCHS}.get(schedule, MOST_EPOCHS)
     epochs += SEARCH_EPOCHS * ("edges" in settings.unknown)
     steps = WARM_STEPS + epochs * schedule.steps
     passes = (
@@ -47,7 +48,7 @@ def expected_work(geometry: Geometry, settings: Settings) -> tuple[float, float]
         + epochs
         + OTHER_PASSES
     )
-    share = min((settings.max_passes or math.inf) / passes, 1)
+    share = min(settings.max_passes or math.inf, schedule.enough, passes) / passes
     return share * passes, share * steps + OTHER_STEPS
 
 
@@ -63,7 +64,7 @@ def expected_seconds(
         if searched and "edges" in settings.unknown
         else settings
     )
-    passes, steps = expected_work(geometry, each)
+    passes, steps = expected_work(geometry, each, plan)
     slabs = math.ceil(plan.slices / cut.rows)
     if slabs > 1 and needs_draft(geometry, settings):
         passes += (

@@ -13,7 +13,6 @@ import numpy as np
 
 from .._backends.base import Backend
 from .._geometry.base import in_plane, optics_of
-from .._geometry.completeness import unmeasured_share
 from .._geometry.coverage import climb, pixel_on_axis, views_by_angle, views_per_voxel
 from .._geometry.grid import grid_like, lattice_of
 from .._geometry.optics import Optics
@@ -105,10 +104,7 @@ def choose_hardening(
 
     best = _likeliest(misfit, ledger)
     # With missing angles the image is too uneven to confirm anything.
-    complete = (
-        best and np.median(unmeasured_share(optics_of(coarse.geometry), grid)[0]) < INCOMPLETE
-    )
-    if complete and (flat := flattest(image, best)) is not None:
+    if best and plan.unmeasured < INCOMPLETE and (flat := flattest(image, best)) is not None:
         # The coarse voxels' error at a rim can pass for a curve, but it does not cup the image.
         best = max(best, flat) if flat > CONFIRMED * best else 0.0
     return float(f"{best / plan.peak:.3g}"), ledger.passes * share

@@ -9,6 +9,7 @@ from .._backends.base import Backend
 from .._errors import InputError
 from .._geometry import coverage
 from .._geometry.base import Geometry, optics_of
+from .._geometry.completeness import MISSING_ANGLES, unmeasured_at_middle
 from .._geometry.grid import LONGEST_SIDE, Grid, grid_like, lattice_of
 from .._geometry.optics import Optics
 from .._geometry.pairing import source_clearance
@@ -36,6 +37,7 @@ class Plan:
         sample: the rows of a tall stack on which the settings are learned.
         clarity: a typical voxel's attenuation over its noise, if all the others were known.
         peak: about the longest line integral.
+        unmeasured: the share of directions that no ray measures, at the grid's middle.
     """
 
     grid: Grid
@@ -46,6 +48,11 @@ class Plan:
     sample: slice | None
     peak: float = 0.0
     clarity: float = 1.0
+    unmeasured: float = 0.0
+
+    @property
+    def misses_angles(self) -> bool:
+        return self.unmeasured > MISSING_ANGLES
 
     @property
     def working(self) -> Grid:
@@ -121,6 +128,7 @@ def make_plan(backend: Backend, source: Source, grid: Grid, settings: Settings) 
         sample,
         max(across.peak, up.peak),
         typical * _root_information(optics, sums[0][0], line, grid),
+        unmeasured_at_middle(optics, grid),
     )
     if (max(grid.shape) + 2 * max(margins)) * fine > LONGEST_SIDE:
         raise InputError(

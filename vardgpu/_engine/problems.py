@@ -14,7 +14,7 @@ from .._model.penalties import EdgePenalty, Penalty, reweighted_penalty
 from .._model.problem import Problem
 from .._operators.sources import ArraySource, Source
 from .._operators.views import ViewProjector
-from .._solvers.fast import BRISK, THOROUGH, FastSolver
+from .._solvers.fast import BRISK, PATIENT, THOROUGH, FastSolver, Schedule
 from .._solvers.learning import LADDERS, set_edges
 from .._types import Host, PathLike
 from .plan import Plan
@@ -56,9 +56,17 @@ def build_problem(
     return problem
 
 
-def build_solver(problem: Problem, geometry: Geometry, settings: Settings) -> FastSolver:
-    schedule = BRISK if settings.learns and settings.oversample == 1 else THOROUGH
-    return FastSolver(problem, views_for_subsets(optics_of(geometry)), schedule)
+def schedule_for(settings: Settings, plan: Plan | None) -> Schedule:
+    """With no plan, for a solve that is only a sketch or a search."""
+    if not settings.learns or settings.oversample > 1:
+        return THOROUGH
+    return PATIENT if plan and plan.misses_angles else BRISK
+
+
+def build_solver(
+    problem: Problem, geometry: Geometry, settings: Settings, plan: Plan | None = None
+) -> FastSolver:
+    return FastSolver(problem, views_for_subsets(optics_of(geometry)), schedule_for(settings, plan))
 
 
 def _scanner_likelihood(

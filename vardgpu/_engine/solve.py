@@ -186,8 +186,10 @@ class _Piece:
         record, settings, ledger = self.record, self.settings, problem.ledger
         checkpoint, watch = self._oversight.checkpoint, self._oversight.on_evaluation
         solver: FastSolver | PaperSolver
-        paper = settings.solver == "paper"
-        solver = PaperSolver(problem) if paper else build_solver(problem, record.geometry, settings)
+        if settings.solver == "paper":
+            solver = PaperSolver(problem)
+        else:
+            solver = build_solver(problem, record.geometry, settings, self.plan)
         findings = restore_state(self._saved, solver) if self._saved else self._begin(solver)
 
         def after_evaluation() -> None:
@@ -255,9 +257,9 @@ class _Piece:
         record, backend, inspect = self.record, self._backend, self._oversight.on_residuals
         if not (problem.lines and (self.settings.learns or inspect)):
             return None
-        extra, share = unmeasured(problem, record.geometry, self.plan)
+        extra = unmeasured(problem, record.geometry, self.plan)
         if self.settings.learns:
-            record.estimates["unmeasured"] = round(share, 3)
+            record.estimates["unmeasured"] = self.plan.unmeasured
         if problem.ledger.left() < FINISHING_PASSES and not inspect:
             return None if extra is None else self.images.cropped(extra)
         residuals = ResidualImage(problem, record.geometry, self.plan)

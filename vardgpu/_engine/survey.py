@@ -94,6 +94,9 @@ def survey(
         **({"learned": sorted(settings.unknown)} if settings.unknown else {}),
     }
     found = Survey(geometry, plan, from_preparation(settings, source), estimates)
+    if plan.misses_angles and "edges" in found.settings.unknown:
+        # Held-out views cannot judge what no view sees, and sharp edges fill it in better.
+        found = replace(found, settings=replace(found.settings, edges="sharp"))
     if found.settings.unknown:
         sampled = (cut or is_tall(geometry, plan)) and divisible(geometry, settings)
         found = _learn_on_sample(backend, source, found) if sampled else found

@@ -26,7 +26,7 @@ RESIDUAL_WIDTHS, RESIDUAL_NOISE = (1.4, 3.5), 2.0
 UNMEASURED_SHARE = 0.8  # of the attenuation nearby, where no direction is measured
 TRUNCATED = 0.25  # an object wider than the detector counts as this share of directions unmeasured
 NEARLY_COMPLETE = 0.04  # the prior fills in so small a share
-NEARBY = 1 / 24  # of the grid's width
+NEARBY = 1 / 12  # of the grid's width
 
 
 def smoothed_away(problem: Problem, residuals: ResidualImage, noise: Array, plan: Plan) -> Array:
@@ -54,14 +54,13 @@ def smoothed_away(problem: Problem, residuals: ResidualImage, noise: Array, plan
     return extra
 
 
-def unmeasured(problem: Problem, geometry: Geometry, plan: Plan) -> tuple[Array, float]:
-    """(y, x, z): the squared error where rays are missing, or None; and their usual share."""
+def unmeasured(problem: Problem, geometry: Geometry, plan: Plan) -> Array:
+    """(y, x, z): the squared error where rays are missing, or None."""
     backend, grid = problem.backend, plan.working
     share, coarse = unmeasured_share(optics_of(geometry), grid)
-    typical = float(np.median(share[share.shape[0] // 2, share.shape[1] // 2]))
     share = np.maximum(share, TRUNCATED * plan.truncated) - NEARLY_COMPLETE
     if share.max() <= 0:
-        return None, typical
+        return None
     level, other = problem.new_volume(), problem.new_volume()
     backend.multiply(level, problem.mean, problem.mean)
     width = NEARBY * max(lattice_of(grid).shape[1:])
@@ -73,7 +72,7 @@ def unmeasured(problem: Problem, geometry: Geometry, plan: Plan) -> tuple[Array,
             backend.combine(level, level, 1.0, other)
         else:
             backend.multiply(level, level, other)
-    return level, typical
+    return level
 
 
 def calibrated_variance(

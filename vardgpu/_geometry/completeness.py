@@ -12,6 +12,13 @@ MOST_VIEWS = 180
 DIRECTIONS = 60
 STEP_SLACK = 1.0  # a plane within this many steps between views of a ray counts as measured
 WIDEST_STEP = 0.2  # radians; sparser views leave gaps of their own
+MISSING_ANGLES = 0.08  # a larger share of directions, unmeasured at the middle, shapes the image
+
+
+def unmeasured_at_middle(optics: Optics, grid: Grid) -> float:
+    lattice = lattice_of(grid)
+    middle = Grid((1, *lattice.shape[1:]), lattice.sides)
+    return round(float(unmeasured_share(optics, middle)[0][ACROSS // 2, ACROSS // 2, 0]), 3)
 
 
 def unmeasured_share(optics: Optics, grid: Grid) -> tuple[Host, Grid]:

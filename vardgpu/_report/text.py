@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from .._geometry.completeness import MISSING_ANGLES
 from .._store.record import Record
 
 POOR_FIT = 2.0  # χ² a ray above which the residuals are more than noise
-MISSING_ANGLES = 0.08  # the share of directions, unmeasured at the axis, that is worth a warning
 SHOWN_DIAMETER = 3  # which of the detection limits is in the report: that for four voxels
 CAUSES = {
     "centre": "The residuals show a wrong centre. Check `center`: `vardgpu preview` draws a sweep.",

@@ -29,18 +29,23 @@ class Schedule:
         reweighing: steps between updates of γ.
         tolerance: an epoch's change in the mean, in standard deviations of the data alone.
         bounds: on the same, relative to the mean.
+        enough: passes after which the mean counts as settled in any case.
     """
 
     steps: int
     reweighing: int
     tolerance: float
     bounds: tuple[float, float]
+    enough: float = math.inf
 
 
 # The first reaches the minimum, for comparing methods. The second stops once the mean moves by a
 # fraction of its own standard deviation.
 THOROUGH = Schedule(64, 1, 0.006, (3e-5, 4e-3))
 BRISK = Schedule(32, 2, 0.06, (2e-4, 1.5e-2))
+# Only the prior fills in missing angles, and slowly. After this long, what it still moves is far
+# less than the error there.
+PATIENT = Schedule(64, 2, 0.006, (3e-5, 4e-3), enough=85)
 
 
 @dataclass
@@ -171,7 +176,9 @@ class FastSolver:
         rise = after.objective - before.objective
         if rise <= 0:
             self.evaluation = after
-            self.converged = after.change < self.tolerance()
+            self.converged = (
+                after.change < self.tolerance() or problem.ledger.passes >= self.schedule.enough
+            )
             self._hold()
             return True
         if offsets:
