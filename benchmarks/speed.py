@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -20,7 +21,7 @@ from common import WATER, arguments, binned, by_release, cone_scanner, nrmse, ra
 import vardgpu as vg
 from vardgpu._formats.options import LoadOptions
 from vardgpu._prepare.load import calibrate, opened
-from vardgpu._solvers.fast import THOROUGH
+from vardgpu._solvers.fast import PATIENT, THOROUGH
 
 
 def simulated(geometry: Any, grid: vg.Grid, kind: str = "shepp-logan") -> tuple[vg.Scan, Any]:
@@ -43,8 +44,11 @@ def passes(options: Any) -> str:
         start = time.perf_counter()
         result = vg.reconstruct(scan, grid, device=options.device)
         seconds = time.perf_counter() - start
-        with mock.patch(
-            "vardgpu._solvers.fast.FastSolver.tolerance", return_value=THOROUGH.bounds[0]
+        with (
+            mock.patch(
+                "vardgpu._solvers.fast.FastSolver.tolerance", return_value=THOROUGH.bounds[0]
+            ),
+            mock.patch("vardgpu._engine.problems.PATIENT", replace(PATIENT, enough=np.inf)),
         ):
             settled = vg.reconstruct(
                 scan, grid, device=options.device, max_passes=4 * result.passes

@@ -105,16 +105,25 @@ VARD_FN Real gather(const float* values, Whole index) {
     for (int k = 0; k < LANES; ++k) gathered[k] = values[index[k]];
     return gathered;
 }
+// The same, for indices within the first one or two vectors of `values`, all of which are read.
+template <int VECTORS>
+VARD_FN Real pick_near(const float* values, Whole index) {
+#ifdef __AVX2__
+    const Real low = _mm256_permutevar8x32_ps(read<Real>(values), (__m256i)index);
+    if (VECTORS == 1) return low;
+    const Real high = _mm256_permutevar8x32_ps(read<Real>(values + LANES), (__m256i)index);
+    return _mm256_blendv_ps(low, high, (Real)(index << 28));
+#else
+    return gather(values, index);
+#endif
+}
 // The same, and faster when the indices lie close together. `count` values may be read.
 VARD_FN Real gather_near(const float* values, Whole index, int count) {
 #ifdef __AVX2__
     const int first = std::min(std::min(index[0], index[LANES - 1]), count - 2 * LANES);
     const __m256i place = (__m256i)(index - first);
-    if (first >= 0 && _mm256_testz_si256(place, _mm256_set1_epi32(~15))) {
-        const Real low = _mm256_permutevar8x32_ps(read<Real>(values + first), place);
-        const Real high = _mm256_permutevar8x32_ps(read<Real>(values + first + LANES), place);
-        return _mm256_blendv_ps(low, high, (Real)_mm256_slli_epi32(place, 28));
-    }
+    if (first >= 0 && _mm256_testz_si256(place, _mm256_set1_epi32(~15)))
+        return pick_near<2>(values + first, (Whole)place);
 #endif
     return gather(values, index);
 }

@@ -5,30 +5,42 @@
 
 #include "../upright.cu"
 
-// Picks values whose indices rise from lane to lane; an index outside [0, count) gives zero.
-// `near` promises that they span less than 15, and that count is at least 16.
-struct Window {
-    Whole place, inside;
-    int first;
+#define VARD_INLINED __attribute__((always_inline))
+
+// Each of these picks the values at `shift` beyond some indices that rise from lane to lane.
+
+// Any indices; one outside [0, count) gives zero. `near` promises that they span less than 15 with
+// their shift, and that count is at least 16.
+struct Guarded {
+    Whole index;
+    int count;
     bool near;
 
-    VARD_METHOD Window(Whole index, int first_index, int count, bool near) : near(near && LANES == 8) {
-        inside = (index >= 0) & (index < count);
-        first = this->near ? std::clamp(first_index, 0, count - 16) : 0;
-        place = this->near ? index - first : index & inside;
-    }
-    VARD_METHOD Real operator()(const float* values) const {
-#ifdef __AVX2__
-        if (near) {
-            const __m256i at = (__m256i)place;
-            const Real low = _mm256_permutevar8x32_ps(read<Real>(values + first), at);
-            const Real high = _mm256_permutevar8x32_ps(read<Real>(values + first + 8), at);
-            return (Real)(inside & (Whole)_mm256_blendv_ps(low, high, (Real)(place << 28)));
-        }
-#endif
-        return (Real)(inside & (Whole)gather(values, place));
+    VARD_METHOD Real operator()(const float* values, int shift) const {
+        const Whole at = index + shift, inside = (at >= 0) & (at < count);
+        if (!near || LANES != 8) return (Real)(inside & (Whole)gather(values, at & inside));
+        const int first = std::clamp(index[0], 0, count - 16);
+        return (Real)(inside & (Whole)pick_near<2>(values + first, at - first));
     }
 };
+
+// Indices that lie inside the array, and within VECTORS vectors of the first.
+template <int VECTORS>
+struct Interior {
+    Whole index;
+
+    VARD_METHOD Real operator()(const float* values, int shift) const {
+        return pick_near<VECTORS>(values + index[0] + shift, index - index[0]);
+    }
+};
+
+// Calls `use` with the cheapest of them. The indices span at most `span`, and are interior if the
+// first is below `interior`.
+template <class Use>
+VARD_FN void with_picker(Whole index, int span, int interior, int count, bool near, Use use) {
+    if ((unsigned)index[0] >= (unsigned)interior) return use(Guarded{index, count, near});
+    span < LANES ? use(Interior<1>{index}) : use(Interior<2>{index});
+}
 
 template <bool PAIR>
 static void forward_column(const Projection& p, Index line, Real* scratch) {
@@ -65,14 +77,17 @@ static void forward_column(const Projection& p, Index line, Real* scratch) {
             const float *means = p.mean + pillar, *variances = PAIR ? p.square + pillar : means;
             const float share = ways.share[j], middle = ways.middle[j], per_span = per_spans[j];
             const bool near = nz >= 16 && column.rise_step * middle < 1.8f;
+            const int span = (int)(7 * column.rise_step * middle + 1.01f);
+            const bool roomy = near && LANES == 8 && pillar + nz + 2 * LANES <= p.ny * row_stride;
+            const int interior = roomy ? nz - 1 - span : 0;
             for (int k = first_runs[j], last = last_runs[j]; k <= last; ++k) {
                 const Real z = round_down(source + rise[k] * middle);
                 const Real lower = share * share_under(z + lowest_face, rise[k], middle, flatness[k] * per_span);
                 const Real upper = share - lower;
-                const Whole index = to_whole(z);
-                const Window under(index, index[0], nz, near), over(index + 1, index[0], nz, near);
-                mean[k] += lower * under(means) + upper * over(means);
-                if (PAIR) squares[k] += square(lower) * under(variances) + square(upper) * over(variances);
+                with_picker(to_whole(z), span, interior, nz, near, [&](auto at) VARD_INLINED {
+                    mean[k] += lower * at(means, 0) + upper * at(means, 1);
+                    if (PAIR) squares[k] += square(lower) * at(variances, 0) + square(upper) * at(variances, 1);
+                });
             }
         }
     }
@@ -117,18 +132,21 @@ static void back_view(const Projection& p, int view, int y, int x, int count, in
             const float reach = greater(fabsf(greater(low, 0.0f) - source), fabsf(lesser(high, p.nz) - source)) + 1.0f;
             const int across = rows_across(column, reach, per_near, per_far);
             const bool near = rows >= 16 && 7 * per_near * column.rows_per_rise + across < 15.0f;
+            const int spread = (int)(7 * per_near * column.rows_per_rise + 1.01f);
+            const bool roomy = near && LANES == 8 && (line + 1) * rows + 2 * LANES <= (Index)p.views * p.columns * rows;
+            const int interior = roomy ? rows + 1 - across - spread : 0;
             Real *__restrict mean = sums + 2 * j * runs, *__restrict squares = mean + runs;
             for (int k = first_run; k < stop; ++k) {
                 const Real face = (lanes + (float)(k * LANES - 1)) + lowest_face;
                 Real row = first_row_of(column, face, per_near, per_far), own = mean[k], other = squares[k];
-                const int first_row = to_whole(row)[0];
-                for (int left = across; left > 0; --left, row += 1.0f) {
-                    const Real rise = rise_of(column, row), steepness = flatness_of(rise) * per_span;
-                    const Real weight = share * share_within(face, rise, middle, steepness);
-                    const Window pick_from(to_whole(row), first_row, rows, near);
-                    own += weight * pick_from(rays);
-                    if (PAIR) other += square(weight) * pick_from(square_rays);
-                }
+                with_picker(to_whole(row), spread, interior, rows, near, [&](auto at) VARD_INLINED {
+                    for (int shift = 0; shift < across; ++shift, row += 1.0f) {
+                        const Real rise = rise_of(column, row), steepness = flatness_of(rise) * per_span;
+                        const Real weight = share * share_within(face, rise, middle, steepness);
+                        own += weight * at(rays, shift);
+                        if (PAIR) other += square(weight) * at(square_rays, shift);
+                    }
+                });
                 mean[k] = own;
                 if (PAIR) squares[k] = other;
             }
