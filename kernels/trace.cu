@@ -141,11 +141,12 @@ struct Trace {
         ray.length = sqrtf(square((float)(d[0] * per_layer * side_y)) +
                            square((float)(d[1] * per_layer * side_x)) +
                            square((float)(d[2] * per_layer * side_z)));
-        if (TRACKS == 1 && upright)
-            ((Column*)upright)[i] = {(float)Line::on(line.origin, axis), (float)per_layer,
-                                     (float)line.origin[2], (float)(per_layer * side_z) / ray.length,
-                                     (float)rise, (float)view.turn[1][2],
-                                     (float)(1.0 / view.turn[1][2]), 0.0f};
+        if (TRACKS == 1 && upright) {
+            const double for_row = view.turn[1][2];
+            ((Column*)upright)[i] = {(float)Line::on(line.origin, axis), (float)(for_row * per_layer),
+                                     (float)line.origin[2], (float)(for_row * per_layer * side_z) / ray.length,
+                                     (float)(-rise / for_row), {}};
+        }
         Layers layers = {0.0f, extent(axis) - 1.0f};
         Beam beam = {};
         if (beams) ((Beam*)beams)[i] = beam = beam_of<TRACKS>(view, column, row, axis);

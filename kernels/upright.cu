@@ -136,7 +136,7 @@ VARD_FN void back_cone(const Projection& p, Index thread) {
             }
             const float reach = fmaxf(fabsf(face[0]), fabsf(face[RUN - 1])) + 1.0f;
 #pragma unroll 1
-            for (int left = rows_across(column, reach, per_near, per_far); left > 0; --left)
+            for (int left = rows_across(reach, per_near, per_far); left > 0; --left)
 #pragma unroll
                 for (int k = 0; k < RUN; ++k) {
                     const float rise = rise_of(column, row[k]), steepness = flatness_of(rise) * per_span;

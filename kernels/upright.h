@@ -1,9 +1,10 @@
 // Weights for a cone whose detector stands upright, as on circular and helical orbits.
 //
 // All rays of a detector column then share one path in the plane, which a Ray<1> describes. Where
-// that path crosses a pillar of voxels, a ray's height is source + rise * depth, with a depth that
-// runs from 0 at the source to 1 at the detector. A ray rises by less than a voxel in a layer, so
-// in one pillar it meets at most two voxels.
+// that path crosses a pillar of voxels, a ray's height is source + rise * depth. Its rise is its rows
+// above the level one, and so is exactly 0 there. The depth is the voxels between two rows, which
+// grows from 0 at the source. A ray rises by less than a voxel in a layer, so in one pillar it meets
+// at most two voxels.
 #pragma once
 #include "rays.h"
 
@@ -12,8 +13,8 @@ struct alignas(16) Column {
     float source_layer, depth_per_layer;  // along the path's marching axis
     float source_height;
     float lift;  // a ray's length is its path's, times sqrt(1 + (lift * rise)^2)
-    float first_rise, rise_step, rows_per_rise;
-    float spare;
+    float level_row;
+    float spare[3];
 };
 
 // A path's way through one pillar: its share of a layer, and the depths of its middle and its span.
@@ -48,9 +49,7 @@ VARD_FN Real share_within(Real face, Real rise, float middle, Real steepness) {
     return saturate((gap + 1.0f) * steepness + 0.5f) - saturate(gap * steepness + 0.5f);
 }
 
-VARD_FN Real rise_of(const Column& column, Real row) {
-    return column.first_rise + column.rise_step * row;
-}
+VARD_FN Real rise_of(const Column& column, Real row) { return row - column.level_row; }
 
 VARD_FN Real length_of(const Ray<1>& path, const Column& column, Real rise) {
     return path.length * root(1.0f + square(column.lift * rise));
@@ -59,10 +58,10 @@ VARD_FN Real length_of(const Ray<1>& path, const Column& column, Real rise) {
 // The rows that may meet a voxel whose lower face is `face` above the source start at this one.
 VARD_FN Real first_row_of(const Column& column, Real face, float per_near, float per_far) {
     const Real rise = lesser(face * per_near, face * per_far);
-    return -round_down((column.first_rise - rise) * column.rows_per_rise + 0.002f);
+    return -round_down((0.002f - column.level_row) - rise);
 }
 
 // How many rows may meet a voxel that lies within `reach` of the source's height.
-VARD_FN int rows_across(const Column& column, float reach, float per_near, float per_far) {
-    return (int)((per_near + reach * (per_near - per_far)) * column.rows_per_rise + 1.004f);
+VARD_FN int rows_across(float reach, float per_near, float per_far) {
+    return (int)(per_near + reach * (per_near - per_far) + 1.004f);
 }

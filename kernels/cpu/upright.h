@@ -67,7 +67,7 @@ static void forward_column(const Projection& p, Index line, Real* scratch) {
         const Real per_spans = reciprocal(ways.span), per_middles = reciprocal(ways.middle);
         // Only the rows that pass within a voxel of the volume are visited.
         auto run_at = [&](float z) {
-            const Real row = ((z - source) * per_middles - column.first_rise) * column.rows_per_rise;
+            const Real row = (z - source) * per_middles + column.level_row;
             return to_whole(lesser(greater(row * (1.0f / LANES), 0.0f), runs - 1.0f));
         };
         const Whole first_runs = run_at(-1.5f), last_runs = run_at(nz + 0.5f);
@@ -76,8 +76,8 @@ static void forward_column(const Projection& p, Index line, Real* scratch) {
             const Index pillar = layers[j] * step + cells[j] * step_across;
             const float *means = p.mean + pillar, *variances = PAIR ? p.square + pillar : means;
             const float share = ways.share[j], middle = ways.middle[j], per_span = per_spans[j];
-            const bool near = nz >= 16 && column.rise_step * middle < 1.8f;
-            const int span = (int)(7 * column.rise_step * middle + 1.01f);
+            const bool near = nz >= 16 && middle < 1.8f;
+            const int span = (int)(7 * middle + 1.01f);
             const bool roomy = near && LANES == 8 && pillar + nz + 2 * LANES <= p.ny * row_stride;
             const int interior = roomy ? nz - 1 - span : 0;
             for (int k = first_runs[j], last = last_runs[j]; k <= last; ++k) {
@@ -125,14 +125,14 @@ static void back_view(const Projection& p, int view, int y, int x, int count, in
             const float per_span = 1.0f / span, per_near = 1.0f / (middle - 0.5f * span);
             const float per_far = 1.0f / (middle + 0.5f * span);
             // Only the voxels that lie within one of the detector's cone are visited.
-            const float low = source + column.first_rise * middle - 2.0f;
-            const float high = low + column.rise_step * rows * middle + 4.0f;
+            const float low = source - column.level_row * middle - 2.0f;
+            const float high = low + rows * middle + 4.0f;
             const int first_run = (int)std::clamp(low * (1.0f / LANES), 0.0f, (float)runs);
             const int stop = (int)std::clamp(high * (1.0f / LANES) + 1.0f, 0.0f, (float)runs);
             const float reach = greater(fabsf(greater(low, 0.0f) - source), fabsf(lesser(high, p.nz) - source)) + 1.0f;
-            const int across = rows_across(column, reach, per_near, per_far);
-            const bool near = rows >= 16 && 7 * per_near * column.rows_per_rise + across < 15.0f;
-            const int spread = (int)(7 * per_near * column.rows_per_rise + 1.01f);
+            const int across = rows_across(reach, per_near, per_far);
+            const bool near = rows >= 16 && 7 * per_near + across < 15.0f;
+            const int spread = (int)(7 * per_near + 1.01f);
             const bool roomy = near && LANES == 8 && (line + 1) * rows + 2 * LANES <= (Index)p.views * p.columns * rows;
             const int interior = roomy ? rows + 1 - across - spread : 0;
             Real *__restrict mean = sums + 2 * j * runs, *__restrict squares = mean + runs;

@@ -3,14 +3,15 @@
 from unittest import mock
 
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import vardgpu as vg
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)
-@given(st.integers(14, 50), st.integers(14, 50), st.floats(0.8, 4.5), st.floats(-6, 6))
+@example(37, 14, 0.8, 0)  # the level row runs along a face
+@given(st.integers(14, 50), st.integers(14, 50), st.floats(0.8, 4.5), st.integers(-6, 6))
 def test_tall_cones_match_the_general_projector(rows, slices, height, pitch):
     lengths = {"source_distance": 90, "detector_distance": 90, "pixel_size": (height, 2.1)}
     geometry = vg.ConeBeam(np.linspace(0.1, 6, 5), rows=rows, columns=9, pitch=pitch, **lengths)
