@@ -3,7 +3,8 @@
 import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any
+from operator import attrgetter
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from .._types import Array, Host
 from .sources import Record, kernels
 
 SUM_SLOTS = 16
-NUMBERS = (int, float, np.number)
+NUMBERS = (float, int, np.number)
 
 
 class Backend(ABC):
@@ -20,6 +21,7 @@ class Backend(ABC):
     name: str
     lanes = 1  # the elements that a kernel's Real holds
     batch_rays: int  # the fewest rays worth sending through the projector at once
+    _inspect: ClassVar["attrgetter[Any]"]  # an array's dtype, contiguity and address
 
     @abstractmethod
     def describe(self) -> str:
@@ -51,9 +53,6 @@ class Backend(ABC):
     @abstractmethod
     def project(self, back: bool, planar: bool, **arguments: Any) -> None:
         """Runs a projector loop; the arguments are `Projection` in kernels/rays.h."""
-
-    @abstractmethod
-    def _address(self, array: Array) -> int: ...
 
     @abstractmethod
     def _run(self, name: str, record: bytes, count: int) -> None: ...
@@ -128,7 +127,7 @@ class Backend(ABC):
 
     def _fill(self, record: Record, arguments: dict[str, Any]) -> bytes:
         """The kernel's struct. A launch checks nothing, so everything is checked here."""
-        values, address = [], self._address
+        values, inspect = [], self._inspect
         try:
             for name, dtype in record.fields:
                 value = arguments[name]
@@ -138,10 +137,11 @@ class Backend(ABC):
                     values.append(value)
                 elif value is None:
                     values.append(0)
-                elif value.dtype != dtype or not value.flags.c_contiguous:
-                    raise TypeError(f"{record.name}.{name} needs contiguous {dtype}")
                 else:
-                    values.append(address(value))
+                    found, contiguous, address = inspect(value)
+                    if not (contiguous and (found is dtype or found == dtype)):
+                        raise TypeError(f"{record.name}.{name} needs contiguous {dtype}")
+                    values.append(address)
         except KeyError:
             values = []
         if not len(values) == len(arguments) == len(record.fields):

@@ -5,6 +5,7 @@ import functools
 import os
 import platform
 import re
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +56,7 @@ def instruction_set() -> str:
 class CpuBackend(Backend):
     name = "cpu"
     batch_rays = 1 << 16
+    _inspect = attrgetter("dtype", "flags.c_contiguous", "ctypes.data")
 
     def __init__(self) -> None:
         if problem := why_unavailable():
@@ -102,9 +104,6 @@ class CpuBackend(Backend):
             del self._scratch
             self._scratch = self.empty(needed.value)
         self._library.project(record, self._scratch.ctypes, int(planar), int(back))
-
-    def _address(self, array: Array) -> int:
-        return int(array.ctypes.data)
 
     def _run(self, name: str, record: bytes, count: int) -> None:
         getattr(self._library, name)(record, ctypes.c_longlong(count))

@@ -5,6 +5,7 @@ import functools
 import math
 import threading
 from collections.abc import Iterator
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -91,6 +92,7 @@ class CudaBackend(Backend):
     """Work goes to the caller's current stream on the chosen device."""
 
     batch_rays = 1 << 22
+    _inspect = attrgetter("dtype", "flags.c_contiguous", "data.ptr")
 
     def __init__(self, index: int | None) -> None:
         if problem := why_unavailable():
@@ -232,9 +234,6 @@ class CudaBackend(Backend):
                 stride=rays,
                 length=parts,
             )
-
-    def _address(self, array: Array) -> int:
-        return int(array.data.ptr)
 
     def _run(self, name: str, record: bytes, count: int) -> None:
         if name not in self._functions:

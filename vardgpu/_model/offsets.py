@@ -53,6 +53,11 @@ class Offsets:
         """Lets the steps move them, if there is any spread."""
         self.free, self._bound = spread > 0, BOUND * noise_scale**0.5
 
+    def clear(self) -> None:
+        self.free = False
+        for array in (self.values, self.moved, self.precision):
+            self._backend.combine(array)
+
     def set_prior(self, spread: float, noise_scale: float) -> None:
         self.release(spread, noise_scale)
         self._backend.launch(

@@ -149,6 +149,9 @@ class _Search:
                 solver.start(projected=True)
             else:
                 best = trial
+                if problem.likelihood.terms.stripes:
+                    self._review.forget_stripes()
+                    solver.start()
         if "strength" not in wanted:
             return
         smooth = problem.likelihood.terms.smooth

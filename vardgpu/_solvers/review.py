@@ -83,6 +83,13 @@ class Review:
         afresh = moved > many or terms.noise_scale < noise / 3
         return bool(moved), bool(afresh)
 
+    def forget_stripes(self) -> None:
+        """For when the model has changed, since they may have been its own misfit."""
+        offsets = self._likelihood.offsets
+        if offsets and "stripes" in self._wanted:
+            self._likelihood.terms.stripes = 0.0
+            offsets.clear()
+
     def judge(self, views: range, lenience: float = 1.0) -> None:
         """Sets aside the outliers among these views, whose `lines` must be up to date."""
         problem = self._problem
