@@ -69,6 +69,7 @@ def capped(geometry: Any, grid: vg.Grid, reading: dict[str, Any], **options: Any
 
 
 def stack_cost(side: int) -> dict[str, float]:
+    stack_peak(32, 32)  # loads the libraries
     few, many = stack_peak(side, side), stack_peak(side, 2 * side)
     per_ray = (many - few) / (16 * side * side)
     return dict(zip(COST, (few / (16 * side * side) - per_ray, per_ray), strict=True))
@@ -92,7 +93,7 @@ def streamed(quick: bool) -> dict[str, Any]:
 
 def main() -> None:
     options = arguments(__doc__).parse_args()
-    quick, side = options.quick, 64 if options.quick else 384
+    quick, side = options.quick, 64 if options.quick else 512
     kept = Cells(options.output, "memory", quick)
     cost = kept.get("stack", lambda: stack_cost(side))
     scans = {

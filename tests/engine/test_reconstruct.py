@@ -39,6 +39,7 @@ def test_the_defaults_beat_the_papers_best_tuned_result(paper):
     assert result.converged
     assert result.passes <= 30
     assert relative_error(result.mean, truth) < 0.008
+    assert not any(result.estimates[name] for name in ("stripes", "hardening", "outliers"))
     assert result.fit["chi_square"] == pytest.approx(1, abs=0.01)
 
 

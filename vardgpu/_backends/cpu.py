@@ -100,7 +100,8 @@ class CpuBackend(Backend):
         record = self._fill(kernels()["back_plane"].record, {**arguments, "parts": 1})
         needed = ctypes.c_longlong()
         self._library.scratch_floats(record, int(planar), ctypes.byref(needed))
-        if needed.value > self._scratch.size:
+        # A pair needs twice as much, which is given back when the mean alone follows.
+        if needed.value and not 0.6 * self._scratch.size < needed.value <= self._scratch.size:
             del self._scratch
             self._scratch = self.empty(needed.value)
         self._library.project(record, self._scratch.ctypes, int(planar), int(back))

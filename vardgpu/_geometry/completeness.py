@@ -39,26 +39,24 @@ def unmeasured_share(optics: Optics, grid: Grid) -> tuple[Host, Grid]:
     reach = np.hypot(x / lattice.half_extent[0], y / lattice.half_extent[1])
     points[:, :2] /= np.maximum(reach / 0.9, 1)[:, None]  # the corners stand for the rim
 
-    source = optics.parts()[0][views]
-    rays = source[None] if optics.parallel else points[:, None] - source
-    rays = (rays / np.linalg.norm(rays, axis=-1, keepdims=True)).astype(np.float32)
     headings = np.unique(np.round(optics.headings[views] % (2 * np.pi), 6))
     step = float(np.quantile(np.diff(headings), 0.9)) if len(headings) > 1 else 0.0
     slack = np.sin(min(max(STEP_SLACK * step, 0.03), WIDEST_STEP))
-    seen = _seen(optics, grid, views, points)
-    measured = [
-        ((np.abs(rays @ normal) <= slack) & seen).any(axis=1) for normal in _normals(optics.planar)
-    ]
-    share = 1 - np.mean(measured, axis=0)
-    return share.reshape(ACROSS, ACROSS, -1).astype(np.float32), coarse
+    source, normals = optics.parts()[0][views], _normals(optics.planar)
+    maps, shares = cameras(optics, grid)[views].reshape(-1, 4, 4), []
+    for some in np.split(points, ACROSS**2):  # little memory at once
+        rays = source[None] if optics.parallel else some[:, None] - source
+        rays = (rays / np.linalg.norm(rays, axis=-1, keepdims=True)).astype(np.float32)
+        along = (np.abs(rays @ normals.T) <= slack) & _seen(optics, grid, maps, some)[..., None]
+        shares.append(1 - along.any(axis=1).mean(axis=1))
+    return np.reshape(shares, (ACROSS, ACROSS, -1)).astype(np.float32), coarse
 
 
-def _seen(optics: Optics, grid: Grid, views: Host, points: Host) -> Host:
+def _seen(optics: Optics, grid: Grid, maps: Host, points: Host) -> Host:
     """(point, view): whether the point's shadow falls on the detector."""
     dz, dy, dx = lattice_of(grid).sides
     middle = (np.array(lattice_of(grid).stored_shape) - 1) / 2
     indices = points[:, [1, 0, 2]] / [-dy, dx, dz] + middle
-    maps = cameras(optics, grid)[views].reshape(-1, 4, 4)
     places = np.c_[indices, np.ones(len(points))].astype(np.float32)
     column, row, depth = (places @ maps[:, k].T for k in range(3))
     column, row = column / depth, row / depth

@@ -69,12 +69,11 @@ class FastSolver:
         self.problem, self._backend, self.schedule = problem, problem.backend, schedule
         self.pace = Pace(subset_count(views_per_voxel, min(problem.data.blocks, schedule.steps)))
         self.converged = self.anchored = False
-        self._ahead, self._anchor, self._subset_gradient, self._curvature = (
-            problem.new_volume() for _ in range(4)
-        )
-        self._anchor_variance = None if problem.variance is None else problem.new_volume()
+        self._subset_gradient, self._curvature = problem.new_volume(), problem.new_volume()
         problem.keep_anchor()
-        self.set_up()
+        self.set_up()  # its projector needs the most scratch, so the other volumes come after it
+        self._ahead, self._anchor = problem.new_volume(), problem.new_volume()
+        self._anchor_variance = None if problem.variance is None else problem.new_volume()
 
     def set_up(self) -> None:
         """Finds the curvature Φᵀ(w ⊙ Φ1) and a first b̃, from the weights w of the counts."""
