@@ -38,7 +38,7 @@ from .spill import spilled
 from .staging import stage, use_staged
 from .work import Work
 
-LONG_RUN = 2e9  # rays times voxels along each; a scan with more is told its plan before it starts
+LONG_RUN = 2e8  # rays times voxels along each; a scan with more is told its plan before it starts
 Rows = tuple[Source, list[Counter[str]]]  # and, for each of them, the rays that were left out
 
 
