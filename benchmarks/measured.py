@@ -174,7 +174,7 @@ def main() -> None:
             )
     if not options.quick:
         scan, grid, segmentation = helsinki(data)
-        draw_cover(scan, grid, device, options.output / "disc.png")
+        draw_cover(*helsinki(data, slice(0, 720, 12))[:2], device, options.output / "disc.png")
         for method in ("vard", "fbp"):
             image = vg.reconstruct(scan, grid, method=method, device=device).mean
             pictures[f"30 views, {method}"] = image, 0, 0.05

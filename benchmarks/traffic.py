@@ -76,11 +76,12 @@ def step_volumes(side: int, folder: Path) -> float:
     launch = CpuBackend.launch
 
     def note(backend: CpuBackend, name: str, count: int, **given: Any) -> None:
-        seen[name] = given
+        if count == side**3:  # and not the survey's sample
+            seen[name] = given
         launch(backend, name, count, **given)
 
     with mock.patch.object(CpuBackend, "launch", note):
-        vg.reconstruct(scan, grid, strength=2, max_passes=3, pad=1, device="cpu")
+        vg.reconstruct(scan, grid, strength=2, max_passes=5, pad=1, device="cpu")
     moved = sum(share * traffic(name, seen[name], side**3, folder) for name, share in STEP.items())
     return 2 + moved / (4 * side**3)
 

@@ -54,7 +54,9 @@ def test_the_thorax(data):
 @pytest.mark.slow
 def test_helsinki_from_30_views(data):
     scan, grid, segmentation = measured.helsinki(data)
-    assert measured.matthews(vg.reconstruct(scan, grid, max_passes=100).mean, segmentation) >= 0.97
+    result = vg.reconstruct(scan, grid, max_passes=100)
+    assert measured.matthews(result.mean, segmentation) >= 0.97
+    assert result.estimates["noise_scale"] < 2  # subsets that resonate pass for noise
 
 
 @pytest.mark.slow

@@ -44,7 +44,10 @@ def expected_work(geometry: Geometry, settings: Settings, plan: Plan) -> tuple[f
     epochs += SEARCH_EPOCHS * ("edges" in settings.unknown)
     steps = WARM_STEPS + epochs * schedule.steps
     passes = (
-        steps / subset_count(views_for_subsets(optics_of(geometry)), schedule.steps)
+        steps
+        / subset_count(
+            views_for_subsets(optics_of(geometry), learning=settings.learns), schedule.steps
+        )
         + epochs
         + OTHER_PASSES
     )
@@ -68,7 +71,11 @@ def expected_seconds(
     slabs = math.ceil(plan.slices / cut.rows)
     if slabs > 1 and needs_draft(geometry, settings):
         passes += (
-            DRAFT_STEPS / subset_count(views_for_subsets(optics_of(geometry)), DRAFT_STEPS) + 2
+            DRAFT_STEPS
+            / subset_count(
+                views_for_subsets(optics_of(geometry), learning=settings.learns), DRAFT_STEPS
+            )
+            + 2
         )
         steps += DRAFT_STEPS
     solved = 1 + 2 * cut.overlap * (slabs - 1) / plan.slices

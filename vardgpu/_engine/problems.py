@@ -66,7 +66,8 @@ def schedule_for(settings: Settings, plan: Plan | None) -> Schedule:
 def build_solver(
     problem: Problem, geometry: Geometry, settings: Settings, plan: Plan | None = None
 ) -> FastSolver:
-    return FastSolver(problem, views_for_subsets(optics_of(geometry)), schedule_for(settings, plan))
+    views = views_for_subsets(optics_of(geometry), learning=settings.learns)
+    return FastSolver(problem, views, schedule_for(settings, plan))
 
 
 def _scanner_likelihood(

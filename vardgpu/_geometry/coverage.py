@@ -65,9 +65,16 @@ def views_per_voxel(optics: Optics) -> float:
     return optics.views / max(float(np.ptp(climb(optics))), 1) / (2 if offset else 1)
 
 
-def views_for_subsets(optics: Optics) -> float:
-    """A helix's subsets share a voxel's views unevenly, and then resonate as if it had fewer."""
-    return views_per_voxel(optics) / (2 if climb(optics).any() else 1)
+def views_for_subsets(optics: Optics, *, learning: bool) -> float:
+    """The views that a solver may count on, when it chooses how many subsets will not resonate.
+
+    A helix's subsets share a voxel's views unevenly. A full turn in a plane measures each line
+    twice, which matters while `learning`: no objective then checks the steps, and their swing would
+    be taken for noise.
+    """
+    twice = learning and optics.planar and is_full_turn(optics.headings)
+    halved = climb(optics).any() or (twice and not has_offset_axis(optics, MOSTLY_SEEN_ONCE))
+    return views_per_voxel(optics) / (2 if halved else 1)
 
 
 def magnification(optics: Optics) -> float:
