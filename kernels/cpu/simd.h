@@ -75,7 +75,15 @@ VARD_FN Real root(Real a) {
 VARD_FN float lesser(float a, float b) { return a < b ? a : b; }
 VARD_FN float greater(float a, float b) { return a > b ? a : b; }
 VARD_FN Real magnitude(Real a) { return (Real)((Whole)a & 0x7fffffff); }
-VARD_FN Real saturate(Real a) { return lesser(greater(a, 0.0f), 1.0f); }
+VARD_FN Real saturate(Real a) {
+#ifdef __AVX2__
+    // As integers, floats keep their order about zero, and are compared in a quarter of the time.
+    const __m256i positive = _mm256_max_epi32((__m256i)a, __m256i{});
+    return (Real)_mm256_min_epi32(positive, (__m256i)splat(1.0f));
+#else
+    return lesser(greater(a, 0.0f), 1.0f);
+#endif
+}
 VARD_FN Real reciprocal(Real a) { return 1.0f / a; }
 VARD_FN float reciprocal(float a) { return 1.0f / a; }
 

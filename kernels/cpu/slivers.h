@@ -10,28 +10,42 @@ VARD_FN int best_shear(const Track& track) {
     return (track.coarse_slope > 0.57f) - (track.coarse_slope < -0.57f);
 }
 
+// Positions in fixed point. A loop that steps one in floats waits on its chain of roundings; in
+// integers it is exact from any first layer, and leaves the vector units to the weights.
+constexpr int PLACE_BITS = 42, DISTANCE_BITS = 27;
+
+VARD_FN Index fixed(float coarse, float fine) {
+    constexpr float ONE = (float)(1ll << PLACE_BITS);
+    return (Index)(coarse * ONE) + (Index)(fine * ONE);
+}
+
 // Calls apply(k, sliver, shares) for the k-th of COUNT slivers in every LANES layers of
-// [first, stop). `base` is sliver 0 of the first layers, and `lowest` where the ray's first sliver
-// would be at layer 0.
+// [first, stop). `base` is sliver 0 of the first layers. The ray's first sliver is the one that holds
+// its position in the first of the LANES layers, plus `lead`.
 template <int COUNT, int FLOATS, class Apply>
 VARD_FN void cross_slivers(const Ray<1>& ray, int shear, float* base, Index advance, int first,
-                           int stop, float lowest, Apply apply) {
-    const Track track = ray.track[0];
-    const float steepness = ray.steepness[0], slope = track.coarse_slope + track.fine_slope;
+                           int stop, float lead, Apply apply) {
+    constexpr int UNIT = 1 << DISTANCE_BITS, SPARE_BITS = PLACE_BITS - DISTANCE_BITS;
+    const Track& track = ray.track[0];
+    const float steepness = ray.steepness[0];
+    const Index slope = fixed(track.coarse_slope, track.fine_slope);
+    const int ahead = (int)(lead * UNIT);
+    Index place = fixed(track.coarse_start, track.fine_start) + slope * first +
+                  (ahead * 2ll + 1) * (1 << (SPARE_BITS - 1));
+    // From the ray in each layer up to the first sliver's upper face, if `place` is a whole number.
     const Real lanes = to_real(lane_numbers());
-    // Where the ray is at layer 0 of each lane, measured from a sliver's upper face.
-    Position origin = position(track, lanes);
-    origin.coarse -= (float)shear * lanes + 0.5f;
-    Real start = splat((float)first);
-    for (; first < stop; first += LANES, start += (float)LANES, base += advance) {
-        const Real cell = round_down(lowest + slope * start);
-        const Real distance = advanced(origin, track, start).distance_to(cell);
-        float* sliver = base + (Index)to_whole(cell)[0] * FLOATS;
-        Real before = share_below(distance, steepness);
+    const Whole to_face = UNIT / 2 + ahead -
+                          lane_numbers() * (int)((track.coarse_slope - shear) * UNIT) -
+                          to_whole(lanes * (track.fine_slope * UNIT));
+    for (; first < stop; first += LANES, place += LANES * slope, base += advance) {
+        float* sliver = base + (place >> PLACE_BITS) * FLOATS;
+        const Whole distance = to_face - ((int)(place >> SPARE_BITS) & (UNIT - 1));
+        const Real share = to_real(distance) * (steepness / UNIT) + 0.5f;
+        Real before = saturate(share);
         apply(0, sliver, before);
 #pragma GCC unroll 16
         for (int k = 1; k < COUNT; ++k) {
-            const Real below = k + 1 < COUNT ? share_below(distance, steepness, k) : splat(1.0f);
+            const Real below = k + 1 < COUNT ? saturate(share + k * steepness) : splat(1.0f);
             apply(k, sliver + k * FLOATS, below - before);
             before = below;
         }
@@ -41,7 +55,7 @@ VARD_FN void cross_slivers(const Ray<1>& ray, int shear, float* base, Index adva
 template <int FLOATS, int COUNT = 2, class Apply>
 VARD_FN void march_slivers(const Ray<1>& ray, int shear, float* base, Index advance, int first,
                            int stop, Apply apply) {
-    constexpr float SLACK = 0.004f;  // above the rounding of a position on the largest grid
+    constexpr float SLACK = 1e-4f;  // above the rounding of what follows
     const Track& track = ray.track[0];
     const float slope = track.coarse_slope + track.fine_slope, sweep = fabsf(slope);
     const float drift = (LANES - 1) * (slope - shear);
@@ -49,7 +63,6 @@ VARD_FN void march_slivers(const Ray<1>& ray, int shear, float* base, Index adva
         if (fabsf(drift) + sweep + 2 * SLACK > COUNT - 1)
             return march_slivers<FLOATS, COUNT + 1>(ray, shear, base, advance, first, stop, apply);
     }
-    const float lowest = track.coarse_start + track.fine_start + std::min(drift, 0.0f) +
-                         0.5f * (1.0f - sweep) - SLACK;
-    cross_slivers<COUNT, FLOATS>(ray, shear, base, advance, first, stop, lowest, apply);
+    const float lead = std::min(drift, 0.0f) + 0.5f * (1.0f - sweep) - SLACK;
+    cross_slivers<COUNT, FLOATS>(ray, shear, base, advance, first, stop, lead, apply);
 }
