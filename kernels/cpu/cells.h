@@ -9,38 +9,39 @@ struct Step {
     alignas(32) float lower[LANES], upper[LANES];
 };
 
+struct Queue {
+    static constexpr int ROOM = 64;
+    Step steps[ROOM];
+};
+
+struct Filling {
+    Queue& queue;
+    Index count = 0;
+
+    VARD_METHOD bool full() const { return count == Queue::ROOM; }
+    VARD_METHOD void push(Whole offset, Real lower, Real upper) {
+        Step& step = queue.steps[count++];
+        write((float*)step.offset, offset);
+        write(step.lower, lower);
+        write(step.upper, upper);
+    }
+    // A column's rays climb through memory, in more layers than the processor follows by
+    // itself. Eight rays share a cache line, so each asks for an eighth of the lines two
+    // further on.
+    VARD_METHOD void prefetch(const float* base, Index line) const {
+        for (Index k = line % 8; k < count; k += 8)
+            for (int offset : queue.steps[k].offset) __builtin_prefetch(base + offset + 32);
+    }
+};
+
 template <bool PAIR>
 struct Cells {
     Real mean = {}, squares = {};
 
-    struct Queue {
-        static constexpr int ROOM = 64;
-        Step steps[ROOM];
-    };
-    struct Filling {
-        Queue& queue;
-        Index count = 0;
-
-        VARD_METHOD bool full() const { return count == Queue::ROOM; }
-        VARD_METHOD void push(Whole offset, Real lower, Real upper) {
-            Step& step = queue.steps[count++];
-            write((float*)step.offset, offset);
-            write(step.lower, lower);
-            write(step.upper, upper);
-        }
-        // A column's rays climb through memory, in more layers than the processor follows by
-        // itself. Eight rays share a cache line, so each asks for an eighth of the lines two
-        // further on.
-        VARD_METHOD void prefetch(const float* base, Index line) const {
-            for (Index k = line % 8; k < count; k += 8)
-                for (int offset : queue.steps[k].offset) __builtin_prefetch(base + offset + 32);
-        }
-    };
-
-    VARD_METHOD void collect(float* base, Filling& filled) {
+    VARD_METHOD void collect(float* base, const Filling& filled) {
         for (Index k = 0; k < filled.count; ++k) collect(base, filled.queue.steps[k]);
     }
-    VARD_METHOD void spread(float* base, Filling& filled) const {
+    VARD_METHOD void spread(float* base, const Filling& filled) const {
         for (Index k = 0; k < filled.count; ++k) spread(base, filled.queue.steps[k]);
     }
 

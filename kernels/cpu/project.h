@@ -18,13 +18,13 @@ template <int SLICES, bool WIDE, bool PAIR>
 struct Loops {
     static constexpr int TRACKS = SLICES ? 1 : 2, CHANNELS = PAIR ? 2 : 1;
     static constexpr int CELL = (SLICES ? SLICES : 1) * CHANNELS;
+    static constexpr bool THIN_TILE = SLICES == 1 || SLICES == 2, SLIVERS = THIN_TILE && !WIDE;
     // The layers that neighbouring rays can share without leaving the first-level cache.
-    static constexpr int BAND = SLICES == 1 ? 256 : SLICES == 4 ? 64 : 32;
+    static constexpr int BAND = THIN_TILE ? 256 : SLICES == 4 ? 64 : 32;
     static constexpr int BATCH_VIEWS = 32;
-    static constexpr bool SLIVERS = SLICES == 1 && !WIDE;
-    typedef std::conditional_t<(SLICES > 1), StackCells<std::max(SLICES, 4), PAIR>, Cells<PAIR>>
-        Values;
-    static_assert(WIDE || SLIVERS || 2 * BAND / (SLICES ? 1 : LANES) <= Values::Queue::ROOM,
+    typedef std::conditional_t<(SLICES > 2), StackCells<std::max(SLICES, 4), PAIR>, Cells<PAIR>> Queued;
+    typedef std::conditional_t<SLIVERS, Slivers<std::max(SLICES, 1), PAIR>, Queued> Values;
+    static_assert(WIDE || SLIVERS || 2 * BAND / LANES <= Queue::ROOM,
                   "a thin ray fits its queue");
 
     const Projection p;
@@ -70,10 +70,9 @@ struct Loops {
     // loop: in one, the chain from position to load is too long for the processor to overlap.
     template <class Apply>
     VARD_METHOD void march(Index line, int first, int stop, Apply apply) const {
-        first = first / LANES * LANES;
         float* base = tile.layer(first);
-        typename Values::Queue queue;
-        typename Values::Filling filling{queue};
+        Queue queue;
+        Filling filling{queue};
         auto flush = [&] {
             apply(base, filling);
             filling.count = 0;
@@ -134,16 +133,19 @@ struct Loops {
     }
 
     template <class Apply>
-    VARD_METHOD void slivers(Index line, int first, int stop, Apply apply) const {
+    VARD_METHOD void follow(Index line, int first, int stop, Apply apply) const {
         first = first / LANES * LANES;
-        march_slivers<LANES * CHANNELS>(ray(line), tile.shear, tile.slivers(first),
+        if constexpr (SLIVERS)
+            march_slivers<LANES * CELL>(ray(line), tile.shear, tile.slivers(first),
                                         LANES * tile.layer_pitch, first, stop, apply);
+        else
+            march(line, first, stop, apply);
     }
 
     template <class Move>
     void exchange(int first, int stop, Move move) const {
         if constexpr (SLIVERS)
-            exchange_slivers<CHANNELS>(p, tile, first, stop, slice, move);
+            exchange_slivers<SLICES, CHANNELS>(p, tile, first, stop, slice, move);
         else
             exchange_cells<SLICES, CHANNELS>(p, tile, first, stop, slice, move);
     }
@@ -172,7 +174,7 @@ struct Loops {
             turns[count++] = {backward ? last : begin, backward ? begin - 1 : last + 1,
                               backward ? -1 : 1};
         }
-        constexpr int BLOCK = std::max(8192 / (BAND * CELL), SLICES == 1 ? 256 : 8);
+        constexpr int BLOCK = std::max(8192 / (BAND * CELL), THIN_TILE ? 256 : 8);
         for (int edge = BLOCK, more = 1; more; edge += BLOCK) {
             more = SLICES && edge < tile.extent[0];
             for (int k = 0; k < count; ++k) {
@@ -192,17 +194,7 @@ struct Loops {
         const Loops self = *this;
         self.crossing(begin, end, low, high, [&](Index line, int first, int stop) {
             Values values;
-            if constexpr (SLIVERS) {
-                Real mean[2] = {}, squares[2] = {};
-                self.slivers(line, first, stop, [&](int k, const float* sliver, Real share) {
-                    mean[k % 2] += share * read<Real>(sliver);
-                    if (PAIR) squares[k % 2] += square(share) * read<Real>(sliver + LANES);
-                });
-                values = {mean[0] + mean[1], squares[0] + squares[1]};
-            } else {
-                self.march(line, first, stop,
-                           [&](float* base, auto& q) { values.collect(base, q); });
-            }
+            self.follow(line, first, stop, [&](auto... way) VARD_INLINED { values.collect(way...); });
             values.add_to(self.p, self.pixel(line), self.p.nz - self.slice, self.ray(line).length);
         });
     }
@@ -213,16 +205,7 @@ struct Loops {
         self.crossing(begin, end, low, high, [&](Index line, int first, int stop) {
             Values values;
             values.load(self.p, self.pixel(line), self.p.nz - self.slice, self.ray(line).length);
-            if constexpr (SLIVERS) {
-                self.slivers(line, first, stop, [&](int, float* sliver, Real share) {
-                    write(sliver, read<Real>(sliver) + share * values.mean);
-                    float* squares = sliver + LANES;
-                    if (PAIR) write(squares, read<Real>(squares) + square(share) * values.squares);
-                });
-            } else {
-                self.march(line, first, stop,
-                           [&](float* base, auto& q) { values.spread(base, q); });
-            }
+            self.follow(line, first, stop, [&](auto... way) VARD_INLINED { values.spread(way...); });
         });
     }
 
@@ -273,13 +256,15 @@ struct Loops {
 };
 
 // Slices for the next tile, when `left` remain.
-static int tile_slices(int left) { return left > 12 ? 16 : left > 4 ? 8 : left > 2 ? 4 : 1; }
+static int tile_slices(int left, bool wide) {
+    return left > 12 ? 16 : left > 4 ? 8 : !wide ? std::min(left, 2) : left > 2 ? 4 : 1;
+}
 
 template <int SLICES, bool WIDE, bool PAIR>
 static void project_tile(const Projection& p, float* scratch, int slice, bool back) {
-    // Three times the tiles to fill pays only when many rays cross each voxel.
-    const bool sheared = SLICES == 1 && !WIDE && (Index)p.views * p.columns > 50 * (p.nx + p.ny);
     typedef Loops<SLICES, WIDE, PAIR> Tiled;
+    // Three times the tiles to fill pays only when many rays cross each voxel.
+    const bool sheared = Tiled::SLIVERS && (Index)p.views * p.columns > 50 * (p.nx + p.ny);
     auto tile_for = [&](int axis) { return Tile(p, scratch, axis, SLICES, PAIR ? 2 : 1); };
     std::vector<int> view_tiles(p.views);
     const int needed = Tiled{p, tile_for(0), slice, sheared, view_tiles.data()}.find_tiles();
@@ -295,16 +280,16 @@ static void project_tile(const Projection& p, float* scratch, int slice, bool ba
 template <bool WIDE, bool PAIR>
 static void project_all(const Projection& p, float* scratch, bool planar, bool back) {
     if (!planar) return project_tile<0, WIDE, PAIR>(p, scratch, 0, back);
-    for (int slice = 0; slice < p.nz; slice += tile_slices(p.nz - slice))
-        switch (tile_slices(p.nz - slice)) {
+    for (int slice = 0; slice < p.nz; slice += tile_slices(p.nz - slice, WIDE))
+        switch (tile_slices(p.nz - slice, WIDE)) {
             case 16:
                 project_tile<16, WIDE, PAIR>(p, scratch, slice, back);
                 break;
             case 8:
                 project_tile<8, WIDE, PAIR>(p, scratch, slice, back);
                 break;
-            case 4:
-                project_tile<4, WIDE, PAIR>(p, scratch, slice, back);
+            case WIDE ? 4 : 2:
+                project_tile<WIDE ? 4 : 2, WIDE, PAIR>(p, scratch, slice, back);
                 break;
             default:
                 project_tile<1, WIDE, PAIR>(p, scratch, slice, back);
@@ -338,7 +323,7 @@ VARD_ENTRY project(const Projection* arguments, float* scratch, int planar, int 
 VARD_ENTRY scratch_floats(const Projection* p, int planar, Index* floats) {
     *floats = 0;
     for (int axis = 0; !p->upright && axis < (planar ? 2 : 3); ++axis) {
-        const Tile tile(*p, nullptr, axis, planar ? tile_slices(p->nz) : 0, p->square ? 2 : 1);
+        const Tile tile(*p, nullptr, axis, planar ? tile_slices(p->nz, p->beams) : 0, p->square ? 2 : 1);
         *floats = std::max(*floats, tile.floats());
     }
 }

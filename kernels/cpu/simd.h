@@ -7,6 +7,8 @@
 #include <immintrin.h>
 #endif
 
+#define VARD_INLINED __attribute__((always_inline))
+
 #ifdef __AVX2__
 constexpr int LANES = 8;
 #else

@@ -1,4 +1,4 @@
-// A thin ray through one slice. Its tile keeps LANES layers of a cell side by side, as a "sliver".
+// A thin ray through one slice, or two. Its tile keeps LANES layers of a cell side by side, as a "sliver".
 // In LANES layers the ray meets only a few neighbouring slivers, and each takes one vector of
 // weights, some of them zero. That is fewer instructions than picking cells out one by one.
 //
@@ -66,3 +66,32 @@ VARD_FN void march_slivers(const Ray<1>& ray, int shear, float* base, Index adva
     const float lead = std::min(drift, 0.0f) + 0.5f * (1.0f - sweep) - SLACK;
     cross_slivers<COUNT, FLOATS>(ray, shear, base, advance, first, stop, lead, apply);
 }
+
+// A ray's values. A sliver is (channel, slice, layer).
+template <int SLICES, bool PAIR>
+struct Slivers {
+    static constexpr int ALL = SLICES * (PAIR ? 2 : 1), SETS = ALL < 4 ? 2 : 1;  // to hide latency
+    Real value[SETS][ALL] = {};
+
+    VARD_METHOD void collect(int k, const float* sliver, Real share) {
+        for (int r = 0; r < ALL; ++r)
+            value[k % SETS][r] += (r < SLICES ? share : square(share)) * read<Real>(sliver + r * LANES);
+    }
+    VARD_METHOD void spread(int, float* sliver, Real share) const {
+        for (int r = 0; r < ALL; ++r, sliver += LANES)
+            write(sliver, read<Real>(sliver) + (r < SLICES ? share : square(share)) * value[0][r]);
+    }
+    VARD_METHOD static float& own(const Projection& p, Index pixel, int r) {
+        return (r < SLICES ? p.mean_rays : p.square_rays)[pixel + r % SLICES];
+    }
+    VARD_METHOD void load(const Projection& p, Index pixel, int, float length) {
+        for (int r = 0; r < ALL; ++r)
+            value[0][r] = splat(own(p, pixel, r) * (r < SLICES ? length : length * length));
+    }
+    VARD_METHOD void add_to(const Projection& p, Index pixel, int, float length) const {
+        for (int r = 0; r < ALL; ++r) {
+            const float sum = total(SETS == 1 ? value[0][r] : value[0][r] + value[SETS - 1][r]);
+            own(p, pixel, r) += sum * (r < SLICES ? length : length * length);
+        }
+    }
+};

@@ -1,21 +1,7 @@
 // Applies a ray's weights to a tile of several slices. Vectors run along the slices, so one weight
-// serves them all, and it pays to list only the weights that are not zero.
+// serves them all.
 #pragma once
-#include "../rays.h"
-
-#ifdef __AVX2__
-// For each mask of eight lanes, the lanes that are set, first to last.
-struct SetLanes {
-    alignas(32) int of[256][8] = {};
-
-    constexpr SetLanes() {
-        for (int mask = 0; mask < 256; ++mask)
-            for (int lane = 0, count = 0; lane < 8; ++lane)
-                if (mask >> lane & 1) of[mask][count++] = lane;
-    }
-};
-static constexpr SetLanes SET_LANES;
-#endif
+#include "cells.h"
 
 template <int WIDTH>
 struct FloatRun {
@@ -34,57 +20,33 @@ struct StackCells {
     typedef typename FloatRun<WIDTH>::type Run;
     Run value[SETS][ALL] = {};
 
-    struct Queue {
-        static constexpr int ROOM = 256;
-        int offset[ROOM + LANES];
-        float share[ROOM + LANES];
-    };
-    struct Filling {
-        Queue& queue;
-        int count = 0;
-
-        VARD_METHOD bool full() const { return count > Queue::ROOM - 2 * LANES; }
-        VARD_METHOD void list(Whole offset, Real share) {
-#ifdef __AVX2__
-            const int mask = _mm256_movemask_ps((Real)(share != 0.0f));
-            const __m256i lanes = read<__m256i>(SET_LANES.of[mask]);
-            write((float*)queue.offset + count, _mm256_permutevar8x32_ps((Real)offset, lanes));
-            write(queue.share + count, _mm256_permutevar8x32_ps(share, lanes));
-            count += __builtin_popcount(mask);
-#else
-            for (int k = 0; k < LANES; ++k) {
-                queue.offset[count] = offset[k], queue.share[count] = share[k];
-                count += share[k] != 0.0f;
-            }
-#endif
-        }
-        VARD_METHOD void push(Whole offset, Real lower, Real upper) {
-            list(offset, lower);
-            list(offset + ALL * WIDTH, upper);
-        }
-        template <class Apply>
-        VARD_METHOD void each(float* base, Apply apply) {
-            write((float*)queue.offset + count, Real{});  // harmless entries round the list up
-            write(queue.share + count, Real{});
-            for (Index k = 0; k < count; k += 4)
-#pragma GCC unroll 4
-                for (int j = 0; j < 4; ++j) {
-                    float* cell = base + queue.offset[k + j];
-                    const Run share = queue.share[k + j] - Run{};
+    template <class Apply>
+    VARD_METHOD static void each(float* base, const Filling& filled, Apply apply) {
+        constexpr int CELL = ALL * WIDTH;
+        for (Index k = 0; k < filled.count; ++k) {
+            const Step& step = filled.queue.steps[k];
 #pragma GCC unroll 8
-                    for (int r = 0; r < ALL; ++r)
-                        apply(j % SETS, r, cell + r * WIDTH, r < RUNS ? share : share * share);
+            for (int j = 0; j < LANES; ++j) {
+                float* cell = base + step.offset[j];
+                const Run lower = step.lower[j] - Run{}, upper = step.upper[j] - Run{};
+                // The rays that follow will need these, in more layers than the processor follows.
+                for (int line = 0; line < CELL; line += 16) __builtin_prefetch(cell + 3 * CELL + line);
+#pragma GCC unroll 8
+                for (int r = 0; r < ALL; ++r) {
+                    apply(2 * j % SETS, r, cell + r * WIDTH, r < RUNS ? lower : lower * lower);
+                    apply((2 * j + 1) % SETS, r, cell + CELL + r * WIDTH, r < RUNS ? upper : upper * upper);
                 }
+            }
         }
-    };
+    }
 
-    VARD_METHOD void collect(float* base, Filling& filled) {
-        filled.each(base, [&](int set, int r, const float* at, Run weight) {
+    VARD_METHOD void collect(float* base, const Filling& filled) {
+        each(base, filled, [&](int set, int r, const float* at, Run weight) {
             value[set][r] += weight * read<Run>(at);
         });
     }
-    VARD_METHOD void spread(float* base, Filling& filled) const {
-        filled.each(base, [&](int, int r, float* at, Run weight) {
+    VARD_METHOD void spread(float* base, const Filling& filled) const {
+        each(base, filled, [&](int, int r, float* at, Run weight) {
             write(at, read<Run>(at) + weight * value[0][r]);
         });
     }

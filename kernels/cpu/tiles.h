@@ -71,11 +71,11 @@ static void exchange_cells(const Projection& p, const Tile& tile, int first, int
     }
 }
 
-// The same for the tile of slivers.h: (LANES layers, cell, channel, layer within them).
-template <int CHANNELS, class Move>
+// The same for the tile of slivers.h: (LANES layers, cell, channel, slice, layer within them).
+template <int SLICES, int CHANNELS, class Move>
 static void exchange_slivers(const Projection& p, const Tile& tile, int first, int stop, int slice,
                              Move move) {
-    constexpr int FLOATS = CHANNELS * LANES;
+    constexpr int FLOATS = CHANNELS * SLICES * LANES;
     const Index nz = p.nz, along = 1 - tile.shear * FLOATS;  // from one layer to the next
     const Index step_y = p.nx * nz, step = tile.axis ? nz : step_y,
                 step_across = tile.axis ? step_y : nz;
@@ -88,10 +88,10 @@ static void exchange_slivers(const Projection& p, const Tile& tile, int first, i
             // The support is convex, so it holds all of a sliver whose two ends it holds, and none
             // of one whose layer nearest the middle it lacks.
             const bool whole = supported(first, cell) && supported(first + LANES - 1, cell);
-            for (int channel = 0; channel < CHANNELS; ++channel) {
-                float* __restrict voxels =
-                    (channel ? p.square : p.mean) + first * step + cell * step_across + slice;
-                float* __restrict cells = tile.slivers(first) + cell * FLOATS + channel * LANES;
+            for (int r = 0; r < CHANNELS * SLICES; ++r) {
+                float* __restrict voxels = (r < SLICES ? p.mean : p.square) + first * step +
+                                           cell * step_across + slice + r % SLICES;
+                float* __restrict cells = tile.slivers(first) + cell * FLOATS + r * LANES;
                 __builtin_prefetch(voxels + 8 * step_across);
                 if (whole && along == 1 && step == 1)
                     for (int k = 0; k < LANES; ++k) move(cells[k], voxels[k]);

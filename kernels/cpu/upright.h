@@ -5,8 +5,6 @@
 
 #include "../upright.cu"
 
-#define VARD_INLINED __attribute__((always_inline))
-
 // Each of these picks the values at `shift` beyond some indices that rise from lane to lane.
 
 // Any indices; one outside [0, count) gives zero. `near` promises that they span less than 15 with
