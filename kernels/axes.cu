@@ -37,12 +37,13 @@ struct AxesWeights {
     int nz;
     float sharing;
 
+    VARD_METHOD Index furthest() const { return (Index)(nx + 1) * nz + 1; }
     template <bool SUMS>
     VARD_METHOD void run(const Cursor& at) const {
         const Around n(at, nx, nz);
         const float own = 1.0f - sharing, part[2] = {own, sharing};
         Real m[2][2] = {}, v[2][2] = {}, fit = splat(0.0f), spread = fit;
-#pragma unroll
+        VARD_UNROLLED
         for (int k = 0; k < 4; ++k) {
             const int j = k / 2, i = k % 2;
             m[j][i] = n.get(mean, j, i, 0), v[j][i] = n.get(variance, j, i, 0);
@@ -51,7 +52,7 @@ struct AxesWeights {
             fit += share * square(m[j][i] - n.get(mean, j, i, 1));
             spread += share * (v[j][i] + n.get(variance, j, i, 1));
         }
-#pragma unroll
+        VARD_UNROLLED
         for (int k = 0; k < 2; ++k) {
             fit += part[k] * (square(m[0][k] - m[1][k]) + square(m[k][0] - m[k][1]));
             spread += part[k] * (v[0][k] + v[1][k] + v[k][0] + v[k][1]);
@@ -85,7 +86,7 @@ VARD_FN PriorTerms axes_terms(const Cursor& at, const float* mean, const float* 
     link(own * w + sharing * w_y, n.get(mean, 0, 1, 0));
     link(own * w_x + sharing * w_xy, n.get(mean, 0, -1, 0));
     if (nz > 1) {
-        auto lower = [&](int dy) {
+        auto lower = [&](int dy) VARD_INLINED {
             return own * n.get(weights, dy, 0, -1) + sharing * n.get(weights, dy, -1, -1);
         };
         link(n.above * (own * forward_y + sharing * back_y), n.get(mean, 0, 0, 1));
@@ -130,6 +131,7 @@ struct AxesStep {
     int nz;
     float sharing;
 
+    VARD_METHOD Index furthest() const { return (Index)(nx + 1) * nz + 1; }
     VARD_METHOD void operator()(const Cursor& at) const {
         take_step(*this, at, axes_terms(at, ahead, weights, nx, nz, sharing));
     }

@@ -78,7 +78,7 @@ struct FilterRows {
         const float* from = rays + (Index)lag * rows;
         Real sums[4] = {};
         for (; lag + 4 <= end; lag += 4, from += 4 * rows)
-#pragma unroll
+            VARD_UNROLLED
             for (int k = 0; k < 4; ++k) sums[k] += taps[width + lag + k] * at.load(from + k * rows);
         for (; lag < end; ++lag, from += rows) sums[0] += taps[width + lag] * at.load(from);
         at.store(out, (sums[0] + sums[1]) + (sums[2] + sums[3]));

@@ -94,7 +94,7 @@ struct Peaks {
         const Real yy = bend(lag, 0), xx = bend(0, lag), xy = 0.25f * (bend(lag, lag) - bend(lag, -lag));
         const auto round = yy * xx - square(xy) > roundness * 0.25f * square(yy + xx);
         Real ring = splat(0.0f);
-#pragma unroll
+        VARD_UNROLLED
         for (int k = 0; k < 9; ++k) {
             const int dy = k / 3 - 1, dx = k % 3 - 1, far = dy && dx ? (5 * lag + 1) / 3 : (7 * lag + 1) / 3;
             if (dy || dx) ring += square(size - fall(far * dy, far * dx) + 0.1f * size);
@@ -211,7 +211,7 @@ struct Resample {
         const Real x = place(at.coordinate(nz, nx), first_x, step_x, coarse_nx);
         const Real z = place(at.coordinate(1, nz), first_z, step_z, coarse_nz);
         Real sum = splat(0.0f);
-#pragma unroll
+        VARD_UNROLLED
         for (int k = 0; k < 8; ++k) {
             const Real j = round_down(y) + (float)(k / 4), i = round_down(x) + (float)(k / 2 % 2);
             const Real h = round_down(z) + (float)(k % 2);

@@ -9,9 +9,13 @@ typedef long long Index;
 #ifdef VARD_CPU
 #define VARD_FN static inline __attribute__((always_inline))
 #define VARD_METHOD inline __attribute__((always_inline))
+#define VARD_INLINED __attribute__((always_inline))
+#define VARD_UNROLLED _Pragma("GCC unroll 8")
 #else
 #define VARD_FN static __device__ __forceinline__
 #define VARD_METHOD __device__ __forceinline__
+#define VARD_INLINED
+#define VARD_UNROLLED _Pragma("unroll")
 #endif
 
 template <class T>

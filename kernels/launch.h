@@ -7,6 +7,8 @@
 //   ITEM_KERNEL(name, Struct)        operator()(Index); one item at a time
 //   GPU_KERNEL(name, call, Struct)   the GPU's loop for work that the CPU tiles in its own way
 //
+// A lane kernel may give `furthest()`, the largest offset that it loads at, to spare the CPU a test.
+//
 // A kernel with sums has a field `double* partial`, and `add_partials` finishes the job. The order
 // of additions is fixed by the launch shape, so sums repeat exactly and need no atomics.
 #pragma once

@@ -28,7 +28,7 @@ struct Line {
 // Taylor series, good to 1e-13 for |angle| < pi / 2; the library's needs a stack frame on the GPU.
 VARD_FN void sine_cosine(double angle, double& sine, double& cosine) {
     sine = cosine = 1.0;
-#pragma unroll
+    VARD_UNROLLED
     for (int k = 9; k > 0; --k) {
         sine = 1.0 - sine * angle * angle * (1.0 / (2 * k * (2 * k + 1)));
         cosine = 1.0 - cosine * angle * angle * (1.0 / (2 * k * (2 * k - 1)));
@@ -106,11 +106,11 @@ struct Trace {
     template <int TRACKS>
     VARD_METHOD Beam beam_of(const View& view, int column, int row, int axis) const {
         float squares[2] = {}, growth[2] = {}, middle = 0.5f * extent(axis);
-#pragma unroll
+        VARD_UNROLLED
         for (int side = 0; side < TRACKS; ++side) {
             double dc = side == 0 ? 0.5 : 0.0, dr = 0.5 - dc;
             Line a = line_of(view, column - dc, row - dr), b = line_of(view, column + dc, row + dr);
-#pragma unroll
+            VARD_UNROLLED
             for (int k = 0; k < TRACKS; ++k) {
                 int other = across(axis, k);
                 float opening = (float)(b.slope(axis, other) - a.slope(axis, other));
@@ -156,7 +156,7 @@ struct Trace {
             reach = greater(reach, 1.01f + 0.5f * widest);
         }
         float y = 0.0f, dy = 1.0f, x = 0.0f, dx = 1.0f;
-#pragma unroll
+        VARD_UNROLLED
         for (int k = 0; k < TRACKS; ++k) {
             int other = across(axis, k);
             double slope = Line::on(d, other) * per_layer;

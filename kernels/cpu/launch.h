@@ -20,6 +20,16 @@ struct FlushDenormals {
 // Work is cut into a fixed number of pieces, so that sums do not depend on the thread count.
 constexpr int PIECES = 128;
 
+// The furthest offset at which a kernel loads, if it says; the last argument prefers that.
+template <class Kernel>
+VARD_FN auto reach_of(const Kernel& kernel, int) -> decltype(kernel.furthest()) {
+    return kernel.furthest();
+}
+template <class Kernel>
+VARD_FN Index reach_of(const Kernel&, long) {
+    return 0;
+}
+
 template <int SUMS, class Kernel>
 static void run_lanes(const Kernel& shared, Index count) {
     const Index piece_size = ((count + PIECES - 1) / PIECES + 15) / 16 * 16;
@@ -31,7 +41,12 @@ static void run_lanes(const Kernel& shared, Index count) {
         for (int piece = 0; piece < PIECES; ++piece) {
             Sum sums[SUMS + 1] = {};
             Index i = piece * piece_size, end = std::min(count, i + piece_size);
-            for (; i + LANES <= end; i += LANES) kernel(Cursor{i, count, sums, true});
+            const Index reach = reach_of(kernel, 0), last = std::min(end, count - reach) - LANES;
+            for (; i + LANES <= end; i += LANES) {
+                for (; reach && i >= reach && i + LANES <= last; i += LANES)
+                    kernel(Cursor{i, count, sums, true, true});
+                kernel(Cursor{i, count, sums, true});
+            }
             if (i < end) kernel(Cursor{i, count, sums, false});
             if constexpr (SUMS > 0)
                 for (int k = 0; k < SUMS; ++k) {

@@ -7,8 +7,6 @@
 #include <immintrin.h>
 #endif
 
-#define VARD_INLINED __attribute__((always_inline))
-
 #ifdef __AVX2__
 constexpr int LANES = 8;
 #else
@@ -172,11 +170,12 @@ static __attribute__((noinline)) typename VectorOf<T>::type read_edge(const T* a
     return value;
 }
 
-// LANES consecutive elements. `whole` is a constant after inlining, false only at the array's end.
+// LANES consecutive elements. The flags are constants after inlining: `whole` is false only at the
+// array's end, and `roomy` says that no offset leaves the array.
 struct Cursor {
     Index index, count;
     Sum* sums;
-    bool whole;
+    bool whole, roomy = false;
 
     template <class T>
     VARD_METHOD auto load(const T* array) const {
@@ -186,7 +185,7 @@ struct Cursor {
     template <class T>
     VARD_METHOD auto load(const T* array, Index offset) const {
         Index first = index + offset;
-        if (__builtin_expect(first >= 0 && first + LANES <= count, 1))
+        if (roomy || __builtin_expect(first >= 0 && first + LANES <= count, 1))
             return read<typename VectorOf<T>::type>(array + first);
         return read_edge(array, first, count);
     }
@@ -198,13 +197,18 @@ struct Cursor {
         if (!whole) value = pick(lane_numbers() < (int)(count - index), value, 0.0f);
         sums[sum] += __builtin_convertvector(value, Sum);
     }
+    // The reciprocal leaves the loop, as a division would not.
+    VARD_METHOD int remainder(int period) const {
+        return (int)(index - (Index)((index + 0.5) * (1.0 / period)) * period);
+    }
     VARD_METHOD Whole phase(int period) const {
-        const Whole place = lane_numbers() + (int)(index - quotient(index, period) * period);
+        const Whole place = lane_numbers() + remainder(period);
         if (period >= LANES) return place - (period & (place >= period));
-        return place - to_whole((to_real(place) + 0.5f) / (float)period) * period;
+        const Real turns = round_down((to_real(place) + 0.5f) * (1.0f / period));
+        return to_whole(to_real(place) - turns * (float)period);
     }
     VARD_METHOD Real load_repeated(const float* array, int period) const {
-        const Index first = index - quotient(index, period) * period;
+        const int first = remainder(period);
         return first + LANES <= period ? read<Real>(array + first) : gather(array, phase(period));
     }
     VARD_METHOD Whole coordinate(Index stride, int extent) const {

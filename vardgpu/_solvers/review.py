@@ -19,6 +19,7 @@ RISEN = 1.3  # offsets under a spread that was this much too small have not yet 
 SHADOWED = 0.3  # a view with this share of its rays far from the fit is set aside whole
 MOST_SET_ASIDE = 0.2  # if more of the views disagree, the fault is the geometry's and not theirs
 MANY_OUTLIERS = 1e-3  # a share of the rays that will have left its mark on the image
+HARMLESS = 1 / 16  # outliers in each row of a view; so few leave marks that the next steps remove
 GROWING = 0.1  # while this share of the outliers is new, more are hidden in the image
 
 
@@ -79,8 +80,10 @@ class Review:
             terms.stripes = max(_rounded(spread), terms.stripes)
         if offsets and terms.stripes:
             offsets.set_prior(terms.stripes, terms.noise_scale)
-        many = min(MANY_OUTLIERS * problem.data.totals.rays, GROWING * self.set_aside.sum() + 2)
-        afresh = moved > many or terms.noise_scale < noise / 3
+        rays = problem.data.totals.rays
+        few = max(HARMLESS * rays / problem.data.view_shape[0], 2)
+        many = min(MANY_OUTLIERS * rays, GROWING * self.set_aside.sum() + few)
+        afresh = np.maximum(self.set_aside - before, 0).sum() > many or terms.noise_scale < noise / 3
         return bool(moved), bool(afresh)
 
     def forget_stripes(self) -> None:
