@@ -25,19 +25,30 @@ struct Guarded {
 // Indices that lie inside the array, and within VECTORS vectors of the first.
 template <int VECTORS>
 struct Interior {
-    Whole index;
+    const Whole* index;
 
     VARD_METHOD Real operator()(const float* values, int shift) const {
-        return pick_near<VECTORS>(values + index[0] + shift, index - index[0]);
+        const int first = *(const int*)index;
+        return pick_near<VECTORS>(values + first + shift, *index - first);
     }
 };
 
-// Calls `use` with the cheapest of them. The indices span at most `span`, and are interior if the
-// first is below `interior`.
+// Calls use(k, picker) for the runs [first, stop), with the cheapest picker for each. A run's indices
+// start at starts[k], rise with k and span at most `span`; they are interior if the first is below
+// `interior`. They are found beforehand: in one loop, the chain from a run's number to its values is
+// too long for the processor to overlap.
 template <class Use>
-VARD_FN void with_picker(Whole index, int span, int interior, int count, bool near, Use use) {
-    if ((unsigned)index[0] >= (unsigned)interior) return use(Guarded{index, count, near});
-    span < LANES ? use(Interior<1>{index}) : use(Interior<2>{index});
+VARD_FN void each_run(int first, int stop, const Whole* starts, int span, int interior, int count,
+                      bool near, Use use) {
+    int last = stop;
+    for (; first < stop && (unsigned)starts[first][0] >= (unsigned)interior; ++first)
+        use(first, Guarded{starts[first], count, near});
+    for (; last > first && starts[last - 1][0] >= interior; --last)
+        use(last - 1, Guarded{starts[last - 1], count, near});
+    if (span < LANES)
+        for (int k = first; k < last; ++k) use(k, Interior<1>{starts + k});
+    else
+        for (int k = first; k < last; ++k) use(k, Interior<2>{starts + k});
 }
 
 template <bool PAIR>
@@ -49,6 +60,7 @@ static void forward_column(const Projection& p, Index line, Real* scratch) {
     const Index step_across = path.axis() ? row_stride : nz;
     Real *__restrict rise = scratch, *__restrict flatness = rise + runs;
     Real *__restrict mean = flatness + runs, *__restrict squares = mean + runs;
+    Whole* __restrict voxels = (Whole*)(squares + runs);
     for (int k = 0; k < runs; ++k) {
         rise[k] = rise_of(column, to_real(lane_numbers() + k * LANES));
         flatness[k] = flatness_of(rise[k]);
@@ -56,6 +68,7 @@ static void forward_column(const Projection& p, Index line, Real* scratch) {
     }
     const float source = column.source_height, lowest_face = 0.5f - source;
     const Real side = to_real(lane_numbers() & 1);
+    const Index ahead = step + (int)(1.5f * path.track[0].coarse_slope) * step_across;
     for (int start = path.first(); start < path.stop(); start += LANES / 2) {
         const Whole layers = (lane_numbers() >> 1) + start;
         const Split parts = split(path.track[0], path.steepness[0], to_real(layers));
@@ -78,15 +91,19 @@ static void forward_column(const Projection& p, Index line, Real* scratch) {
             const int span = (int)(7 * middle + 1.01f);
             const bool roomy = near && LANES == 8 && pillar + nz + 2 * LANES <= p.ny * row_stride;
             const int interior = roomy ? nz - 1 - span : 0;
-            for (int k = first_runs[j], last = last_runs[j]; k <= last; ++k) {
-                const Real z = round_down(source + rise[k] * middle);
-                const Real lower = share * share_under(z + lowest_face, rise[k], middle, flatness[k] * per_span);
-                const Real upper = share - lower;
-                with_picker(to_whole(z), span, interior, nz, near, [&](auto at) VARD_INLINED {
-                    mean[k] += lower * at(means, 0) + upper * at(means, 1);
-                    if (PAIR) squares[k] += square(lower) * at(variances, 0) + square(upper) * at(variances, 1);
-                });
+            const int first = first_runs[j], stop = last_runs[j] + 1;
+            for (int k = first; k < stop; ++k) {
+                voxels[k] = to_whole(round_down(source + rise[k] * middle));
+                __builtin_prefetch(means + ahead + voxels[k][0]);
+                if (PAIR) __builtin_prefetch(variances + ahead + voxels[k][0]);
             }
+            each_run(first, stop, voxels, span, interior, nz, near, [&](int k, auto at) VARD_INLINED {
+                const Real face = to_real(voxels[k]) + lowest_face;
+                const Real lower = share * share_under(face, rise[k], middle, flatness[k] * per_span);
+                const Real upper = share - lower;
+                mean[k] += lower * at(means, 0) + upper * at(means, 1);
+                if (PAIR) squares[k] += square(lower) * at(variances, 0) + square(upper) * at(variances, 1);
+            });
         }
     }
     for (int k = 0; k < runs; ++k) {
@@ -99,7 +116,8 @@ static void forward_column(const Projection& p, Index line, Real* scratch) {
 
 // Adds one view to LANES pillars that start at (y, x), whose sums are `runs` vectors each.
 template <bool PAIR>
-static void back_view(const Projection& p, int view, int y, int x, int count, int runs, Real* sums) {
+static void back_view(const Projection& p, int view, int y, int x, int count, int runs, Real* sums,
+                      Whole* __restrict starts) {
     const Camera& camera = ((const Camera*)p.cameras)[view];
     const Pixels first = shadow_columns(camera, y, x, p.columns);
     const Pixels last = shadow_columns(camera, y, x + count - 1, p.columns);
@@ -134,20 +152,24 @@ static void back_view(const Projection& p, int view, int y, int x, int count, in
             const bool roomy = near && LANES == 8 && (line + 1) * rows + 2 * LANES <= (Index)p.views * p.columns * rows;
             const int interior = roomy ? rows + 1 - across - spread : 0;
             Real *__restrict mean = sums + 2 * j * runs, *__restrict squares = mean + runs;
-            for (int k = first_run; k < stop; ++k) {
-                const Real face = (lanes + (float)(k * LANES - 1)) + lowest_face;
-                Real row = first_row_of(column, face, per_near, per_far), own = mean[k], other = squares[k];
-                with_picker(to_whole(row), spread, interior, rows, near, [&](auto at) VARD_INLINED {
-                    for (int shift = 0; shift < across; ++shift, row += 1.0f) {
-                        const Real rise = rise_of(column, row), steepness = flatness_of(rise) * per_span;
-                        const Real weight = share * share_within(face, rise, middle, steepness);
+            auto face_of = [&](int k) { return (lanes + (float)(k * LANES - 1)) + lowest_face; };
+            for (int k = first_run; k < stop; ++k)
+                starts[k] = to_whole(first_row_of(column, face_of(k), per_near, per_far));
+            auto add = [&](auto shifts) VARD_INLINED {
+                each_run(first_run, stop, starts, spread, interior, rows, near, [&](int k, auto at) VARD_INLINED {
+                    const Real face = face_of(k), row = to_real(starts[k]);
+                    Real own = {}, other = {};
+                    for (int shift = 0; shift < shifts; ++shift) {
+                        const Real rise = rise_of(column, row + (float)shift);
+                        const Real weight = share_within(face, rise, middle, flatness_of(rise) * per_span);
                         own += weight * at(rays, shift);
                         if (PAIR) other += square(weight) * at(square_rays, shift);
                     }
+                    mean[k] += share * own;
+                    if (PAIR) squares[k] += square(share) * other;
                 });
-                mean[k] = own;
-                if (PAIR) squares[k] = other;
-            }
+            };
+            across == 2 ? add(std::integral_constant<int, 2>()) : add(across);
         }
     }
 }
@@ -158,7 +180,8 @@ static void back_pillars(const Projection& p, int y, int x, Real* sums) {
     const int first = std::max(x, p.support[2 * y]), stop = std::min(x + LANES, p.support[2 * y + 1]);
     std::fill(sums, sums + 2 * LANES * runs, Real{});
     for (int view = 0; first < stop && view < p.views; ++view)
-        back_view<PAIR>(p, view, y, first, stop - first, runs, sums + 2 * (first - x) * runs);
+        back_view<PAIR>(p, view, y, first, stop - first, runs, sums + 2 * (first - x) * runs,
+                        (Whole*)(sums + 2 * LANES * runs));
     for (int j = 0; j < std::min(LANES, p.nx - x); ++j)
         for (int channel = 0; channel <= PAIR; ++channel)
             for (int k = 0; k < runs; ++k) {
@@ -178,7 +201,7 @@ static void project_upright(const Projection& shared, bool back) {
     {
         [[maybe_unused]] FlushDenormals flush;
         const Projection p = shared;
-        std::vector<Real> scratch(2 * LANES * (std::max(p.rows, p.nz) / LANES + 1));
+        std::vector<Real> scratch((2 * LANES + 1) * (std::max(p.rows, p.nz) / LANES + 1));
 #pragma omp for schedule(dynamic, 16)
         for (Index i = 0; i < items; ++i)
             back ? back_pillars<PAIR>(p, i / groups, i % groups * LANES, scratch.data())

@@ -55,7 +55,7 @@ def keep_features(solver: FastSolver, residuals: ResidualImage, plan: Plan) -> N
     problem, backend = solver.problem, solver.problem.backend
     image, noise, one, other, third, fourth = solver.lend_volumes()
     residuals.image(image)
-    residuals.noise(noise)
+    residuals.noise(noise, one)
     for widths in _widths(plan):
         backend.combine(other, problem.mean, 1.0, image)
         mask, spare = smoothed(backend, other, widths, one, other)

@@ -9,7 +9,7 @@ from .._geometry.coverage import magnification
 from .._geometry.grid import lattice_of
 from .._model.problem import Problem
 from .._operators.fbp import FilteredBack
-from .._operators.filters import gaussian_taps
+from .._operators.filters import gaussian_taps, resample
 from .._types import Array, Host
 from .plan import Plan
 
@@ -29,11 +29,21 @@ class ResidualImage:
     def image(self, out: Array, random: np.random.Generator | None = None) -> Array:
         """With `random`, the image of noise alone, as strong as the scan's."""
         scale = math.sqrt(1 / self._problem.trust) if random else 1.0
-        return self._fill(out, scale / self._plan.reference, False, random)
+        self._fill(out, scale / self._plan.reference, False, random)
+        self._problem.projector.mask(out)
+        return out
 
-    def noise(self, out: Array) -> Array:
-        """Times `variance_factors`, this is the variance of the image once it is smoothed."""
-        return self._fill(out, 1 / (self._problem.trust * self._plan.reference**2), True, None)
+    def noise(self, out: Array, spare: Array) -> Array:
+        """Times `variance_factors`, this is the variance of the image once it is smoothed.
+
+        `spare` is a volume that may be overwritten.
+        """
+        grid = self._inverse.variance_grid
+        shape = lattice_of(grid).stored_shape
+        coarse = spare.reshape(-1)[: math.prod(shape)].reshape(shape)
+        self._fill(coarse, 1 / (self._problem.trust * self._plan.reference**2), True, None)
+        self._problem.projector.mask(resample(self._backend, coarse, grid, self._plan.working, out))
+        return out
 
     def variance_factors(self, width: float, height: float) -> Host:
         """(z,), for a Gaussian of these standard deviations in voxels, in the slice and along z."""
@@ -55,7 +65,7 @@ class ResidualImage:
 
     def _fill(
         self, out: Array, scale: float, variances: bool, random: np.random.Generator | None
-    ) -> Array:
+    ) -> None:
         problem, backend = self._problem, self._backend
         assert problem.weights
         backend.combine(out)
@@ -71,6 +81,4 @@ class ResidualImage:
             )
             self._inverse.add(views, rays, out, variances=variances)
         backend.combine(out, out, scale)
-        problem.projector.mask(out)
-        problem.spend(problem.views, PASSES)
-        return out
+        problem.spend(problem.views, PASSES * out.size / problem.voxels)

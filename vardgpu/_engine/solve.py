@@ -265,7 +265,7 @@ class _Piece:
         residuals = ResidualImage(problem, record.geometry, self.plan)
         if inspect:
             inspect(residuals, self.images, extra)
-        noise = residuals.noise(problem.new_volume())
+        noise = residuals.noise(problem.new_volume(), problem.new_volume())
         if self.settings.term("features"):
             record.estimates["detection_limits"] = detection_limits(
                 problem, residuals, noise, self.plan

@@ -18,7 +18,7 @@ from .._geometry.coverage import (
     views_per_voxel,
 )
 from .._geometry.frames import cameras
-from .._geometry.grid import Grid, lattice_of
+from .._geometry.grid import Grid, grid_like, lattice_of
 from .._geometry.optics import Optics
 from .._types import Array, Host
 from .sources import Source
@@ -73,13 +73,19 @@ class FilteredBack:
         even = np.full((optics.views, optics.columns), np.pi / views_per_voxel(optics), np.float32)
         self._by_view = backend.upload((_view_weights(optics) if self._circular else even)[order])
         self._by_pixel = backend.upload(_slant(optics).T)
-        self._cameras = backend.upload(cameras(optics, grid)[order])
+        # The noise changes slowly across a slice, so a quarter of the voxels will do for it.
+        shape = (lattice.shape[0], *(-(-side // 2) for side in lattice.shape[1:]))
+        self.variance_grid = grid_like(grid, shape, np.multiply(lattice.sides, lattice.shape) / shape)
+        self._cameras = [backend.upload(cameras(optics, g)[order]) for g in (grid, self.variance_grid)]
         self.batch = views_per_batch(optics, math.prod(grid.shape), backend.batch_rays)
-        shape = (self.batch + 1, self._width, optics.rows)  # the CPU reads a little past the end
-        self._frames, self._filtered = backend.zeros(shape), backend.zeros(shape)
+        frames = (self.batch + 1, self._width, optics.rows)  # the CPU reads a little past the end
+        self._frames, self._filtered = backend.zeros(frames), backend.zeros(frames)
 
     def add(self, views: range, rays: Array, volume: Array, *, variances: bool = False) -> None:
-        """`rays` is (view, column, row). `variances` are weighted twice, and not filtered."""
+        """`rays` is (view, column, row).
+
+        `variances` are weighted twice and not filtered, and their volume is on `variance_grid`.
+        """
         backend, optics = self._backend, self._optics
         frame = {"width": self._width, "rows": optics.rows}
         backend.launch(
@@ -111,7 +117,7 @@ class FilteredBack:
             volume.size,
             volume=volume,
             rays=self._frames if variances else self._filtered,
-            cameras=self._cameras[views.start :],
+            cameras=self._cameras[variances][views.start :],
             **dict(zip(("ny", "nx", "nz"), volume.shape, strict=True)),
             views=len(views),
             margin=self._margin,
