@@ -55,15 +55,20 @@ struct Dot {
 };
 LANE_KERNEL(dot, Dot, 1)
 
-// Sums: |x - y|^2 and |x|^2.
+// Sums: |x - y|^2 and |x|^2, over slices [first, stop) of (y, x, z) volumes.
 struct Distance {
     const float* x;
     const float* y;
     double* partial;
+    int nz;
+    int first;
+    int stop;
 
     VARD_METHOD void operator()(const Cursor& at) const {
-        at.add(0, square(at.load(x) - at.load(y)));
-        at.add(1, square(at.load(x)));
+        const Whole z = at.phase(nz);
+        const Real counted = pick((z >= first) & (z < stop), splat(1.0f), splat(0.0f));
+        at.add(0, counted * square(at.load(x) - at.load(y)));
+        at.add(1, counted * square(at.load(x)));
     }
 };
 LANE_KERNEL(distance, Distance, 2)

@@ -4,6 +4,10 @@
 // With `sharing` 0, a gamma belongs to the differences that start at one voxel, as in the paper.
 // With 1/2 it belongs to the corner where four voxels of a slice meet, and takes the mean of the
 // differences round that corner. No direction is then favoured, and edges are not made into steps.
+//
+// A difference along z belongs to the lower of its slices, which would leave the top slice too sure
+// and the bottom one too unsure, and their neighbours after them. With `ghosts` 1, the variances are
+// found as if a copy of each end slice lay beyond it.
 #include "launch.h"
 #include "step.h"
 
@@ -36,6 +40,7 @@ struct AxesWeights {
     int nx;
     int nz;
     float sharing;
+    float ghosts;
 
     VARD_METHOD Index furthest() const { return (Index)(nx + 1) * nz + 1; }
     template <bool SUMS>
@@ -50,7 +55,8 @@ struct AxesWeights {
             if (nz == 1 || (k && sharing == 0.0f)) continue;
             const Real share = part[j] * part[i] * n.above;
             fit += share * square(m[j][i] - n.get(mean, j, i, 1));
-            spread += share * (v[j][i] + n.get(variance, j, i, 1));
+            spread += share * (v[j][i] + n.get(variance, j, i, 1)) +
+                      2.0f * ghosts * (part[j] * part[i] - share) * v[j][i];
         }
         VARD_UNROLLED
         for (int k = 0; k < 2; ++k) {
@@ -72,7 +78,7 @@ struct AxesObjective : AxesWeights {
 LANE_KERNEL(axes_objective, AxesObjective, 2)
 
 VARD_FN PriorTerms axes_terms(const Cursor& at, const float* mean, const float* weights, int nx,
-                              int nz, float sharing) {
+                              int nz, float sharing, float ghosts) {
     const Around n(at, nx, nz);
     const float own = 1.0f - sharing;
     const Real m = at.load(mean), w = at.load(weights);
@@ -89,8 +95,10 @@ VARD_FN PriorTerms axes_terms(const Cursor& at, const float* mean, const float* 
         auto lower = [&](int dy) VARD_INLINED {
             return own * n.get(weights, dy, 0, -1) + sharing * n.get(weights, dy, -1, -1);
         };
-        link(n.above * (own * forward_y + sharing * back_y), n.get(mean, 0, 0, 1));
+        const Real upward = own * forward_y + sharing * back_y;
+        link(n.above * upward, n.get(mean, 0, 0, 1));
         link(n.below * (own * lower(0) + sharing * lower(-1)), n.get(mean, 0, 0, -1));
+        xi += ghosts * (2.0f - n.above - n.below) * upward;
     }
     return {f, 2.0f * xi, xi};
 }
@@ -103,9 +111,10 @@ struct AxesTerms {
     int nx;
     int nz;
     float sharing;
+    float ghosts;
 
     VARD_METHOD void operator()(const Cursor& at) const {
-        const PriorTerms terms = axes_terms(at, mean, weights, nx, nz, sharing);
+        const PriorTerms terms = axes_terms(at, mean, weights, nx, nz, sharing, ghosts);
         const auto supported = at.load(weights) > 0.0f;
         at.store(gradient, pick(supported, terms.gradient, splat(0.0f)));
         at.store(xi, pick(supported, terms.xi, splat(0.0f)));
@@ -130,10 +139,11 @@ struct AxesStep {
     int nx;
     int nz;
     float sharing;
+    float ghosts;
 
     VARD_METHOD Index furthest() const { return (Index)(nx + 1) * nz + 1; }
     VARD_METHOD void operator()(const Cursor& at) const {
-        take_step(*this, at, axes_terms(at, ahead, weights, nx, nz, sharing));
+        take_step(*this, at, axes_terms(at, ahead, weights, nx, nz, sharing, ghosts));
     }
 };
 LANE_KERNEL(axes_step, AxesStep, 0)

@@ -19,11 +19,6 @@ from .solve import Inspector, Oversight, download, sketch, solve
 from .survey import Survey
 
 
-def delivered(plan: Plan) -> range:
-    """The slices of the padded grid that the user asked for."""
-    return range(plan.margins[0], plan.slices - plan.margins[0])
-
-
 def trimmed(piece: Record, plan: Plan, slab: Slab) -> Record:
     """A slab's result without its overlap."""
     inner = slice(slab.kept.start - slab.solved.start, slab.kept.stop - slab.solved.start)
@@ -60,7 +55,7 @@ def solve_in_slabs(
         return backend.upload(near[:, :, start : start + len(slices) * fine])
 
     pieces, images = [], dict[str, Any]()
-    for slab in slabs(delivered(plan)):
+    for slab in slabs(plan.delivered):
         place = range(slab.kept.start - plan.margins[0], slab.kept.stop - plan.margins[0])
         inner = slice(slab.kept.start - slab.solved.start, slab.kept.stop - slab.solved.start)
         oversight = Oversight(on_residuals=inspect(place, inner) if inspect else None)
@@ -80,6 +75,6 @@ def solve_in_slabs(
     result = dataclasses.replace(finish(found, pieces, drafting), **images)
     result.estimates["slabs"] = [
         [slab.kept.start - plan.margins[0], slab.kept.stop - plan.margins[0]]
-        for slab in slabs(delivered(plan))
+        for slab in slabs(plan.delivered)
     ]
     return result

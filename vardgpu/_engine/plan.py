@@ -71,6 +71,11 @@ class Plan:
         return replace(self, grid=grid, margins=(0, *self.margins[1:]), sample=None)
 
     @property
+    def delivered(self) -> range:
+        """The slices of the padded grid that the user asked for."""
+        return range(self.margins[0], self.slices - self.margins[0])
+
+    @property
     def slices(self) -> int:
         """Of the grid that was asked for, with its padding."""
         return lattice_of(self.grid).shape[0] + 2 * self.margins[0]

@@ -10,7 +10,7 @@ from .._model.ledger import Ledger
 from .._model.likelihood import Likelihood, ScannerLikelihood, Terms
 from .._model.measurements import Measurements, view_order
 from .._model.offsets import Offsets
-from .._model.penalties import EdgePenalty, Penalty, reweighted_penalty
+from .._model.penalties import AxesPenalty, EdgePenalty, Penalty, reweighted_penalty
 from .._model.problem import Problem
 from .._operators.sources import ArraySource, Source
 from .._operators.views import ViewProjector
@@ -44,6 +44,8 @@ def build_problem(
     penalty = _penalty(backend, plan.working, settings)
     problem = Problem(data, likelihood, projector, penalty, ledger, variational=variational)
     problem.clarity = plan.clarity
+    if isinstance(penalty, AxesPenalty):
+        penalty.ghosts = settings.learns
     if variational:
         smooth = settings.term("edges") != "sharp"
         # A finer grid has more differences along each edge, so each counts for less.

@@ -164,6 +164,10 @@ class _Piece:
         problem = build_problem(
             self._backend, self.source, self.plan, self.settings, ledger, oversight.spill
         )
+        kept, first = self.plan.delivered, 0
+        if self._slab:
+            kept, first = self._slab.kept, self._slab.solved.start
+        problem.kept = range(*(self.plan.factors[0] * (k - first) for k in (kept.start, kept.stop)))
         if self._slab and self._draft:
             add_outside(problem, found.geometry, found.plan, self.settings, self._slab, self._draft)
         return problem

@@ -87,17 +87,18 @@ class StencilPenalty(Penalty):
 
 
 class AxesPenalty(Penalty):
-    """VARD's default prior, with kernels of its own. kernels/axes.cu explains `sharing`."""
+    """VARD's default prior, with kernels of its own. kernels/axes.cu explains its settings."""
 
     keeps_weights = True
 
     def __init__(self, backend: Backend, grid: Grid) -> None:
         super().__init__(backend, grid)
-        self.weights, self.sharing = backend.zeros(self._shape), 0.0
+        self.weights, self.sharing, self.ghosts = backend.zeros(self._shape), 0.0, False
 
     def _shared(self) -> dict[str, Any]:
         _, nx, nz = self._shape
-        return {"weights": self.weights, "nx": nx, "nz": nz, "sharing": self.sharing}
+        form = {"sharing": self.sharing, "ghosts": float(self.ghosts)}
+        return {"weights": self.weights, "nx": nx, "nz": nz, **form}
 
     def reweigh(self, mean: Array, variance: Array, sums: Array = None) -> None:
         arguments = {"mean": mean, "variance": variance, **self._shared()}

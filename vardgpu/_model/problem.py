@@ -46,6 +46,7 @@ class Problem:
         clarity: a typical voxel's attenuation over its Poisson noise.
         features: faint ones that the data shows, which the prior does not see; or None.
         views: those that are fitted.
+        kept: the slices that are wanted, by which convergence is judged.
     """
 
     def __init__(
@@ -64,7 +65,7 @@ class Problem:
         self.weights: Store | None = None
         self.features: Array = None
         self.strength = self.inflation = self.clarity = 1.0
-        self.views = data.views
+        self.views, self.kept = data.views, range(projector.volume_shape[2])
         self.voxels = math.prod(projector.volume_shape)
         self.mean, self.gradient, self.information = (self.new_volume() for _ in range(3))
         self.variance = self.new_volume() if variational else None
@@ -145,8 +146,10 @@ class Problem:
             self.penalty.reweigh(self.mean, self.variance, sums[3:])
         if self.variance is not None:
             backend.total("entropy", self.voxels, sums[5:], variance=self.variance)
+        nz = self.projector.volume_shape[2]
         if reference is not None:
-            backend.total("distance", self.voxels, sums[6:], x=self.mean, y=reference)
+            slices = {"nz": nz, "first": self.kept.start, "stop": self.kept.stop}
+            backend.total("distance", self.voxels, sums[6:], x=self.mean, y=reference, **slices)
         found = backend.download(sums).tolist()
         misfit, chi_square, pull, fit, spread, entropy, moved, size, _, blur, gains = found[:11]
         self.stale = False
@@ -162,7 +165,7 @@ class Problem:
             self.strength * (spread + entropy),
             chi_square,
             math.sqrt(moved / size) if size else 0.0,
-            size / self.supported,
+            size / (self.supported * len(self.kept) / nz),
             abs(misfit) + self.strength * (fit + abs(spread) + abs(entropy)),
         )
 

@@ -42,7 +42,7 @@ class Schedule:
 # The first reaches the minimum, for comparing methods. The second stops once the mean moves by a
 # fraction of its own standard deviation.
 THOROUGH = Schedule(64, 1, 0.006, (3e-5, 4e-3))
-BRISK = Schedule(32, 2, 0.06, (2e-4, 1.5e-2))
+BRISK = Schedule(32, 2, 0.07, (2e-4, 1.5e-2))
 # Only the prior fills in missing angles, and slowly. After this long, what it still moves is far
 # less than the error there.
 PATIENT = Schedule(64, 2, 0.006, (3e-5, 4e-3), enough=85)
