@@ -62,6 +62,6 @@ VARD_FN Real first_row_of(const Column& column, Real face, float per_near, float
 }
 
 // How many rows may meet a voxel that lies within `reach` of the source's height.
-VARD_FN int rows_across(float reach, float per_near, float per_far) {
-    return (int)(per_near + reach * (per_near - per_far) + 1.004f);
+VARD_FN Whole rows_across(Real reach, Real per_near, Real per_far) {
+    return to_whole(per_near + reach * (per_near - per_far) + 1.004f);
 }

@@ -135,28 +135,30 @@ static void back_view(const Projection& p, int view, int y, int x, int count, in
         const float* rays = p.mean_rays + line * rows;
         const float* square_rays = PAIR ? p.square_rays + line * rows : rays;
         const float source = column.source_height, lowest_face = 0.5f - source;
+        if (!bits_of(met)) continue;
+        const Real per_spans = reciprocal(ways.span);
+        const Real per_nears = reciprocal(ways.middle - 0.5f * ways.span);
+        const Real per_fars = reciprocal(ways.middle + 0.5f * ways.span);
+        // Only the voxels that lie within one of the detector's cone are visited.
+        const Real low = source - column.level_row * ways.middle - 2.0f;
+        const Real high = low + (float)rows * ways.middle + 4.0f;
+        auto run_at = [&](Real z) { return to_whole(lesser(greater(z * (1.0f / LANES), 0.0f), (float)runs)); };
+        const Whole first_runs = run_at(low), stops = run_at(high + (float)LANES);
+        const Real reach = greater(magnitude(greater(low, 0.0f) - source), magnitude(lesser(high, (float)p.nz) - source));
+        const Whole acrosses = rows_across(reach + 1.0f, per_nears, per_fars);
+        const Whole spreads = to_whole(7.0f * per_nears + 1.01f);
+        const Whole nears = (7.0f * per_nears + to_real(acrosses) < 15.0f) & -(rows >= 16);
+        const bool roomy = LANES == 8 && (line + 1) * rows + 2 * LANES <= (Index)p.views * p.columns * rows;
+        const Whole interiors = nears & -roomy & (rows + 1 - acrosses - spreads);
         for (unsigned todo = bits_of(met); todo; todo &= todo - 1) {
-            const int j = __builtin_ctz(todo);
-            const float share = ways.share[j], middle = ways.middle[j], span = ways.span[j];
-            const float per_span = 1.0f / span, per_near = 1.0f / (middle - 0.5f * span);
-            const float per_far = 1.0f / (middle + 0.5f * span);
-            // Only the voxels that lie within one of the detector's cone are visited.
-            const float low = source - column.level_row * middle - 2.0f;
-            const float high = low + rows * middle + 4.0f;
-            const int first_run = (int)std::clamp(low * (1.0f / LANES), 0.0f, (float)runs);
-            const int stop = (int)std::clamp(high * (1.0f / LANES) + 1.0f, 0.0f, (float)runs);
-            const float reach = greater(fabsf(greater(low, 0.0f) - source), fabsf(lesser(high, p.nz) - source)) + 1.0f;
-            const int across = rows_across(reach, per_near, per_far);
-            const bool near = rows >= 16 && 7 * per_near + across < 15.0f;
-            const int spread = (int)(7 * per_near + 1.01f);
-            const bool roomy = near && LANES == 8 && (line + 1) * rows + 2 * LANES <= (Index)p.views * p.columns * rows;
-            const int interior = roomy ? rows + 1 - across - spread : 0;
+            const int j = __builtin_ctz(todo), first_run = first_runs[j], stop = stops[j], across = acrosses[j];
+            const float share = ways.share[j], middle = ways.middle[j], per_span = per_spans[j];
             Real *__restrict mean = sums + 2 * j * runs, *__restrict squares = mean + runs;
             auto face_of = [&](int k) { return (lanes + (float)(k * LANES - 1)) + lowest_face; };
             for (int k = first_run; k < stop; ++k)
-                starts[k] = to_whole(first_row_of(column, face_of(k), per_near, per_far));
+                starts[k] = to_whole(first_row_of(column, face_of(k), per_nears[j], per_fars[j]));
             auto add = [&](auto shifts) VARD_INLINED {
-                each_run(first_run, stop, starts, spread, interior, rows, near, [&](int k, auto at) VARD_INLINED {
+                each_run(first_run, stop, starts, spreads[j], interiors[j], rows, nears[j], [&](int k, auto at) VARD_INLINED {
                     const Real face = face_of(k), row = to_real(starts[k]);
                     Real own = {}, other = {};
                     for (int shift = 0; shift < shifts; ++shift) {

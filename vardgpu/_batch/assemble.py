@@ -19,7 +19,7 @@ def assemble(
 ) -> None:
     """`source` says what the result was made from."""
     total = lattice_of(found.plan.grid).shape[0]
-    if work.remaining(total, total):
+    if work.remaining(total):
         raise OSError(f"Slabs are missing from {work.folder}. Do all workers share that folder?")
     slabs, parts, by_row = work.finished(), [], {}
     for rows in slabs:

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .._engine.cutting import OVERLAP
@@ -75,7 +75,14 @@ class Schedule:
         show: Callable[[float], None],
     ) -> int:
         """Returns the size of slab that fitted."""
-        while slabs := work.remaining(total, size, kind):
+        plan = brief.survey.plan
+        shift = plan.margins[0] * (kind == "slab")
+        while gaps := work.remaining(total, kind):
+            slabs = [
+                range(run.start - shift, run.stop - shift)
+                for gap in gaps
+                for run in replace(brief.cut, rows=size).runs(plan, range(gap.start + shift, gap.stop + shift))
+            ]
             try:
                 self._solve(order, brief, work, kind, slabs, show)
                 break

@@ -18,7 +18,7 @@ from .._backends.host import release_freed_memory
 from .._engine.in_slabs import trimmed
 from .._engine.plan import Plan, plain_plan
 from .._engine.settings import Settings
-from .._engine.slabs import Slab, slab_of
+from .._engine.slabs import Slab
 from .._engine.solve import Oversight, download, sketch, solve
 from .._engine.survey import survey
 from .._formats.options import LoadOptions
@@ -113,11 +113,7 @@ def solve_slabs(
     whole = kind == "slab" and len(slabs[0]) == lattice_of(plan.grid).shape[0]
     whole = whole and (brief.cut.rows >= plan.slices or optics_of(found.geometry).planar)
     cuts = [
-        None
-        if whole
-        else slab_of(
-            found.geometry, plan, range(k.start + shift, k.stop + shift), brief.cut.overlap
-        )
+        None if whole else brief.cut.slab(found.geometry, plan, range(k.start + shift, k.stop + shift))
         for k in todo
     ]
     with opened(order.path, order.options) as scan:

@@ -73,10 +73,10 @@ class Work:
         names = (path.stem.split("-") for path in self.folder.glob(f"rows-*.{kind}"))
         return sorted((range(int(a), int(b)) for _, a, b in names), key=lambda rows: rows.start)
 
-    def remaining(self, total: int, size: int, kind: str = "slab") -> list[range]:
-        """Slabs of at most `size` rows that cover what is not finished."""
-        slabs, start = [], 0
+    def remaining(self, total: int, kind: str = "slab") -> list[range]:
+        """The runs of rows that are not finished."""
+        gaps, start = [], 0
         for done in [*self.finished(kind), range(total, total)]:
-            slabs += [range(a, min(a + size, done.start)) for a in range(start, done.start, size)]
+            gaps += [range(start, done.start)] * (start < done.start)
             start = max(start, done.stop)
-        return slabs
+        return gaps

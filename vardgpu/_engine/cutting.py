@@ -1,8 +1,9 @@
 """How thick a scan's slabs can be."""
 
 import bisect
+import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._geometry.base import Geometry, optics_of
 from .._model.priors import couples_slices
@@ -29,6 +30,28 @@ class Cut:
     overlap: int = 0
     streamed: bool = False
     reading: int = 1
+
+    def runs(self, plan: Plan, slices: range) -> list[range]:
+        """Cuts slices of the padded grid into those that each slab keeps."""
+        below, above = self._into_padding(plan, slices)
+        last = slices.stop + above - self.rows if above else slices.stop
+        starts = [*range(slices.start - below, last, self.rows), last]
+        edges = sorted({slices.start, *(k for k in starts if k in slices), slices.stop})
+        return [range(*pair) for pair in itertools.pairwise(edges)]
+
+    def slab(self, geometry: Geometry, plan: Plan, kept: range) -> Slab:
+        room = max(self.rows - len(kept), 0)
+        below, above = self._into_padding(plan, kept)
+        below, above = min(below, room), min(above, max(room - below, 0))
+        slab = slab_of(geometry, plan, range(kept.start - below, kept.stop + above), self.overlap)
+        return replace(slab, kept=kept)
+
+    def _into_padding(self, plan: Plan, slices: range) -> tuple[int, int]:
+        """Slices below and above that are solved too, beyond the overlap. Few rays see a long
+        object's padding, so it is settled with the end slices, and not taken from the draft."""
+        depth = min(max(plan.margins[0] - self.overlap, 0), self.rows // 2)
+        ends = plan.delivered
+        return depth * (slices.start == ends.start), depth * (slices.stop == ends.stop)
 
 
 def overlap_for(geometry: Geometry, plan: Plan, settings: Settings) -> int:

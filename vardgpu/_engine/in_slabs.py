@@ -14,7 +14,7 @@ from .._types import Array, Host
 from .cutting import Cut
 from .finish import finish
 from .plan import Plan
-from .slabs import Slab, slab_of
+from .slabs import Slab
 from .solve import Inspector, Oversight, download, sketch, solve
 from .survey import Survey
 
@@ -37,8 +37,7 @@ def solve_in_slabs(
     plan, work = found.plan, [found.passes]
 
     def slabs(slices: range) -> list[Slab]:
-        kept = (range(k, min(k + cut.rows, slices.stop)) for k in slices[:: cut.rows])
-        return [slab_of(found.geometry, plan, some, cut.overlap) for some in kept]
+        return [cut.slab(found.geometry, plan, kept) for kept in cut.runs(plan, slices)]
 
     sketches: list[Host] = []
     for slab in slabs(range(plan.slices)) if found.draft else ():

@@ -14,7 +14,7 @@ from .._model.penalties import AxesPenalty, EdgePenalty, Penalty, reweighted_pen
 from .._model.problem import Problem
 from .._operators.sources import ArraySource, Source
 from .._operators.views import ViewProjector
-from .._solvers.fast import BRISK, PATIENT, THOROUGH, FastSolver, Schedule
+from .._solvers.fast import ABREAST, BRISK, PATIENT, THOROUGH, FastSolver, Schedule
 from .._solvers.learning import LADDERS, set_edges
 from .._types import Host, PathLike
 from .plan import Plan
@@ -62,7 +62,9 @@ def schedule_for(settings: Settings, plan: Plan | None) -> Schedule:
     """With no plan, for a solve that is only a sketch or a search."""
     if not settings.learns or settings.oversample > 1:
         return THOROUGH
-    return PATIENT if plan and plan.misses_angles else BRISK
+    if plan and plan.misses_angles:
+        return PATIENT
+    return ABREAST if plan and not settings.unknown else BRISK
 
 
 def build_solver(

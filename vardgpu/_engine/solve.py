@@ -38,7 +38,7 @@ from .uncertainty import calibrated_variance, smoothed_away, unmeasured
 
 FINISHING_PASSES = 0.5  # for the residuals that std needs
 SETTLING_PASSES = 20  # after which the residuals are worth reading, converged or not
-DRAFT_STEPS = 32
+DRAFT_STEPS = 16
 
 # Is given the residuals' image, a way to crop it, and the squared error where rays are missing.
 Inspector = Callable[[ResidualImage, Images, Array], object]

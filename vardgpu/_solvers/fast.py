@@ -8,7 +8,7 @@ raised the objective is undone and repeated more carefully, so the recorded obje
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class Schedule:
         tolerance: an epoch's change in the mean, in standard deviations of the data alone.
         bounds: on the same, relative to the mean.
         enough: passes after which the mean counts as settled in any case.
+        variance_epochs: after these, only the mean moves.
     """
 
     steps: int
@@ -37,12 +38,16 @@ class Schedule:
     tolerance: float
     bounds: tuple[float, float]
     enough: float = math.inf
+    variance_epochs: float = math.inf
 
 
 # The first reaches the minimum, for comparing methods. The second stops once the mean moves by a
 # fraction of its own standard deviation.
 THOROUGH = Schedule(64, 1, 0.006, (3e-5, 4e-3))
 BRISK = Schedule(32, 2, 0.07, (2e-4, 1.5e-2))
+# In a flat region v falls for as long as it is updated. So that slabs agree on it, however long
+# each takes to settle, they all update it equally often.
+ABREAST = replace(BRISK, variance_epochs=1)
 # Only the prior fills in missing angles, and slowly. After this long, what it still moves is far
 # less than the error there.
 PATIENT = Schedule(64, 2, 0.006, (3e-5, 4e-3), enough=85)
@@ -257,7 +262,7 @@ class FastSolver:
             "mean": problem.mean,
             "ahead": self._ahead,
             "subset_gradient": self._subset_gradient,
-            "variance": problem.variance,
+            "variance": problem.variance if pace.epochs < self.schedule.variance_epochs else None,
             "anchor_gradient": problem.gradient,
             "data_curvature": self._curvature,
             "information": problem.information,
