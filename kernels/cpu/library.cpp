@@ -2,6 +2,7 @@
 #define VARD_CPU
 #include "../algebra.cu"
 #include "../axes.cu"
+#include "../edges.cu"
 #include "../features.cu"
 #include "../likelihood.cu"
 #include "../priors.cu"

@@ -16,6 +16,7 @@ MODULES = (
     "algebra",
     "axes",
     "fbp",
+    "edges",
     "features",
     "likelihood",
     "priors",

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backends.base import SUM_SLOTS
 from .._errors import InputError
-from .._operators.filters import smoothed
+from .._operators.filters import smoothed, with_true_edges
 from .._operators.views import ViewProjector
 from .._types import Array
 from .ledger import Ledger
@@ -235,11 +235,13 @@ class Problem:
         self.penalty = self.gradient = self.information = None
 
     def image(self) -> Array:
-        """The mean with its features and its blur; not to be written to."""
+        """The mean with true edges, its features and its blur; not to be written to."""
         backend, image, blur = self.backend, self.mean, self.likelihood.terms.blur
+        if self.likelihood.terms.smooth and self.variance is not None:
+            image = with_true_edges(backend, image, self.variance)
         if self.features is not None:
-            image = backend.empty(self.mean.shape)
-            backend.combine(image, self.mean, 1.0, self.features)
+            plain, image = image, self.new_volume() if image is self.mean else image
+            backend.combine(image, plain, 1.0, self.features)
             backend.power(image, image, 1)
         if blur:
             buffers = (backend.empty(image.shape) for _ in range(2))
