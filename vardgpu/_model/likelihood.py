@@ -8,7 +8,7 @@ from .measurements import Measurements, Store
 from .offsets import Offsets
 
 # With smooth edges, the finest detail of the residuals counts for less by this much.
-SOFTENING = 0.2
+SOFTENING = 0.14
 MOST_SHARPENING = 0.04  # more would bring back the noise that voxels wider than a pixel average out
 # An outlier is this many standard deviations from the fit, and also this much attenuation.
 OUTLIER_DEVIATIONS, OUTLIER_MARGIN = 5.0, 0.05
