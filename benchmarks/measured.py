@@ -67,8 +67,8 @@ def unseen_view_errors(
 ) -> dict[str, list[float]]:
     """Poisson deviance for each ray of every fifth view, which no method is given.
 
-    The second figure is with each pixel's gain fitted to the views that were given. An image that
-    holds rings predicts the stripes by itself; one without them needs the gains.
+    The result's own curve and offsets are applied to its projections. The second figure leaves the
+    offsets out: an image that holds rings predicts the stripes by itself, and one without cannot.
     """
     geometry: Any = scan.geometry
     grid = grid or geometry.default_grid()
@@ -88,12 +88,12 @@ def unseen_view_errors(
             projector.forward(result.mean).astype(float),
             result.estimates.get("hardening"),
         )
-        expected = flat * np.exp(-(np.log1p(curve * lines) / curve if curve else lines))
-        gains = (seen.counts.sum(axis=0) + 1) / (expected[~unseen].sum(axis=0) + 1)
-        errors[name] = [
-            float(2 * np.mean(mu - counts + counts * np.log(np.maximum(counts, 1e-9) / mu)))
-            for mu in ((factor * expected[unseen])[present] for factor in (1, gains))
-        ]
+        errors[name] = []
+        for p in (lines if result.offsets is None else lines + result.offsets, lines):
+            mu = (flat * np.exp(-(np.log1p(curve * p) / curve if curve else p)))[unseen][present]
+            errors[name].append(
+                float(2 * np.mean(mu - counts + counts * np.log(np.maximum(counts, 1e-9) / mu)))
+            )
     return errors
 
 

@@ -67,7 +67,8 @@ struct TrueEdges {
         const Real unsure = doubt * at.load(variance);
         const Real own = m(0, 0), full = (own - low) / (high - low + 1e-20f);
         const Real steeper = steepening * (high - own) * full * (2.0f * full - 1.0f);
-        at.store(out, greater(own + steeper - ripple * unsure / (slope + unsure), 0.0f));
+        const Real moved = own + steeper - ripple * unsure / (slope + unsure);
+        at.store(out, lesser(greater(moved, low), high));  // so it makes no new peak
     }
 };
 LANE_KERNEL(true_edges, TrueEdges, 0)

@@ -184,24 +184,30 @@ struct SumViews {
 };
 LANE_KERNEL(sum_views, SumViews, 0)
 
-// Half a Newton step for each pixel's offset. With no momentum, the offsets follow the image.
+// A share of a Newton step for each pixel's offset, with the image's momentum. A ring and its stripe
+// must move together, so an offset that lagged would hold both back.
 struct OffsetStep {
     float* moved;  // since the anchor
+    float* ahead;  // the same, with momentum
     const float* offsets;
     const float* gradient;
     const float* subset_gradient;
     const float* curvature;
     const float* precision;
     float subset_scale;
+    float momentum;
+    float damping;
     float bound;  // on an offset, over its prior's standard deviation
 
     VARD_METHOD void operator()(const Cursor& at) const {
-        const Real old = at.load(moved), prior = at.load(precision);
-        const Real slope = at.load(gradient) + subset_scale * at.load(subset_gradient) +
-                           prior * (at.load(offsets) + old);
-        const Real next = old - slope / (2.0f * at.load(curvature) + prior + 1e-20f);
-        const Real most = bound / root(prior + 1e-20f), anchor = at.load(offsets);
-        at.store(moved, lesser(greater(next, -most - anchor), most - anchor));
+        const Real from = at.load(ahead), prior = at.load(precision), anchor = at.load(offsets);
+        const Real slope =
+            at.load(gradient) + subset_scale * at.load(subset_gradient) + prior * (anchor + from);
+        const Real free = from - slope / (damping * (at.load(curvature) + prior) + 1e-20f);
+        const Real most = bound / root(prior + 1e-20f);
+        const Real next = lesser(greater(free, -most - anchor), most - anchor);
+        at.store(ahead, next + momentum * (next - at.load(moved)));
+        at.store(moved, next);
     }
 };
 LANE_KERNEL(offset_step, OffsetStep, 0)

@@ -22,6 +22,8 @@ class Result(Record):
         variance: the posterior's own v, in attenuation squared. It is no error bar; `std` is.
             `std`, `gamma` and `variance` are None for a method that has none.
         residuals: (view, column), in order of angle: a sample of one row's, in Poisson deviations.
+        offsets: shaped like one view: what each pixel's error of gain adds to its line integrals.
+            None if no stripes were found.
         objective: at each full pass, after `objective_passes` passes. It never rises.
         passes: all the work, the search for a strength included.
         settings: the arguments, with "auto" replaced by what was chosen.

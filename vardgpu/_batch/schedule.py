@@ -81,7 +81,9 @@ class Schedule:
             slabs = [
                 range(run.start - shift, run.stop - shift)
                 for gap in gaps
-                for run in replace(brief.cut, rows=size).runs(plan, range(gap.start + shift, gap.stop + shift))
+                for run in replace(brief.cut, rows=size).runs(
+                    plan, range(gap.start + shift, gap.stop + shift)
+                )
             ]
             try:
                 self._solve(order, brief, work, kind, slabs, show)

@@ -113,7 +113,9 @@ def solve_slabs(
     whole = kind == "slab" and len(slabs[0]) == lattice_of(plan.grid).shape[0]
     whole = whole and (brief.cut.rows >= plan.slices or optics_of(found.geometry).planar)
     cuts = [
-        None if whole else brief.cut.slab(found.geometry, plan, range(k.start + shift, k.stop + shift))
+        None
+        if whole
+        else brief.cut.slab(found.geometry, plan, range(k.start + shift, k.stop + shift))
         for k in todo
     ]
     with opened(order.path, order.options) as scan:

@@ -13,11 +13,14 @@ FEWEST_VOXELS = 40
 ROUNDS = 2
 
 
-def flattest(image_at: Callable[[float], Host], guess: float) -> float | None:
-    """`image_at` gives a slice for a curve's strength. None if the object has no plain inside."""
+def flattest(image_at: Callable[[float], Host], guess: float) -> tuple[float, float]:
+    """The curve's strength, and the share of the object that is plain enough to judge it by.
+
+    `image_at` gives a slice for a strength. With no plain inside, both figures are 0.
+    """
     plain = image_at(0.0)
     if not plain.max() > 0:
-        return None
+        return 0.0, 0.0
     smooth = gaussian_filter(plain, 1)
     body = smooth > SOLID * np.median(smooth[plain > 0.1 * plain.max()])
 
@@ -27,7 +30,7 @@ def flattest(image_at: Callable[[float], Host], guess: float) -> float | None:
     cupped = slopes(plain)
     inside = ~binary_dilation((np.hypot(*cupped) > EDGE) | ~body, iterations=2)
     if inside.sum() < FEWEST_VOXELS:
-        return None
+        return 0.0, 0.0
     for _ in range(ROUNDS):
         curved = slopes(image_at(guess))
         change, steepness = curved - cupped, np.sum(cupped**2 + curved**2, axis=0)
@@ -37,4 +40,4 @@ def flattest(image_at: Callable[[float], Host], guess: float) -> float | None:
         guess *= float(np.clip(share, 0, 1.5))
         if not guess:
             break
-    return guess
+    return guess, float(inside.sum() / body.sum())

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._store.record import Record
+from .._types import Host
 from .survey import Survey
 
 WIDESPREAD = 0.25  # the share of the slabs that must show a cause of misfit for it to be named
@@ -51,11 +52,29 @@ def finish(found: Survey, pieces: Sequence[Record], drafting: float = 0.0) -> Re
         kkt={name: max(piece.kkt.get(name, 0) for piece in pieces) for name in first.kkt},
         fit=fit,
         residuals=middle.residuals,
+        offsets=_offsets(found, pieces),
     )
 
 
+def _offsets(found: Survey, pieces: Sequence[Record]) -> Host | None:
+    """Where slabs share a row, it comes from the one that has it nearest its middle."""
+    if all(piece.offsets is None for piece in pieces):
+        return None
+    joined = np.zeros((found.geometry.rows or 1, found.geometry.columns), np.float32)
+    best = np.zeros(len(joined))
+    for piece in pieces:
+        if piece.offsets is not None:
+            rows = piece.estimates["first_row"] + np.arange(len(piece.offsets))
+            depth = 1 + np.minimum(rows - rows[0], rows[-1] - rows)
+            deeper = depth > best[rows]
+            joined[rows[deeper]], best[rows[deeper]] = piece.offsets[deeper], depth[deeper]
+    return joined.reshape(found.geometry.shape[1:])
+
+
 def _joined(parts: list[dict[str, Any]]) -> dict[str, Any]:
-    joined = {name: value for name, value in parts[len(parts) // 2].items() if name != "work"}
+    joined = {
+        k: value for k, value in parts[len(parts) // 2].items() if k not in ("work", "first_row")
+    }
     ways: dict[str, Callable[[list[Any]], Any]] = {
         "outliers": sum,
         "features": any,

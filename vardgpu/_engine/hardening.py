@@ -13,7 +13,7 @@ import numpy as np
 
 from .._backends.base import Backend
 from .._geometry.base import in_plane, optics_of
-from .._geometry.coverage import climb, pixel_on_axis, views_by_angle, views_per_voxel
+from .._geometry.coverage import climb, level_row, pixel_on_axis, views_by_angle, views_per_voxel
 from .._geometry.grid import grid_like, lattice_of
 from .._geometry.optics import Optics
 from .._model.ledger import Ledger
@@ -35,6 +35,9 @@ SLIGHTEST = 0.07  # a curve below this rung cannot be told from the coarse voxel
 # A stiff prior leaves cupping in the residuals, where the likelihood sees it; a supple one
 # leaves it in the image, which must show at least this share of the likelihood's curve.
 STIFF, SUPPLE, CONFIRMED = 20.0, 1.2, 0.4
+# An object with less than the first share plain is too textured to show it, and the curve must then
+# remove the second share of the misfit.
+PLAIN, UNCONFIRMED_SHARE = 0.25, 0.04
 INCOMPLETE = 0.2  # the share of directions that no ray measures
 LEVEL_ROWS, NEARLY_LEVEL = 4, 0.02  # and the sine of their rise
 THINNEST = 0.1  # objects with no longer line integral than this cannot harden a beam measurably
@@ -102,36 +105,40 @@ def choose_hardening(
         fit(rung, SUPPLE)
         return middle_slice(problem, problem.mean)
 
-    best = _likeliest(misfit, ledger)
+    best, gain = _likeliest(misfit, ledger)
     # With missing angles the image is too uneven to confirm anything.
-    if best and plan.unmeasured < INCOMPLETE and (flat := flattest(image, best)) is not None:
-        # The coarse voxels' error at a rim can pass for a curve, but it does not cup the image.
-        best = max(best, flat) if flat > CONFIRMED * best else 0.0
+    flat, plain_share = flattest(image, best) if best and plan.unmeasured < INCOMPLETE else (0, 0)
+    if flat > CONFIRMED * best:
+        best = max(best, flat)
+    elif plain_share > PLAIN or gain < UNCONFIRMED_SHARE:
+        best = 0.0  # the coarse voxels' error at a rim can pass for a curve, but cups no image
     return float(f"{best / plan.peak:.3g}"), ledger.passes * share
 
 
-def _likeliest(misfit: Callable[[float], float], ledger: Ledger) -> float:
+def _likeliest(misfit: Callable[[float], float], ledger: Ledger) -> tuple[float, float]:
+    """The best rung, and the share of the misfit that it removes; or zeros."""
     tried = 1
     while tried < len(LADDER) - 1 and misfit(LADDER[tried]) < misfit(LADDER[tried - 1]):
         tried += 1
         if ledger.left() < RUNG_PASSES:
             break
     if tried == 1:
-        return 0.0
+        return 0.0, 0.0
     rungs = LADDER[tried - 2 : tried + 1]
     curve = np.polyfit(rungs, [misfit(rung) for rung in rungs], 2)
     best = (
         float(np.clip(-curve[1] / (2 * curve[0]), rungs[0], rungs[2])) if curve[0] > 0 else rungs[2]
     )
     gain = misfit(0.0) - np.polyval(curve, best)
-    return best if best >= SLIGHTEST and gain >= max(CONVINCING, LEAST_SHARE * misfit(0.0)) else 0.0
+    if best < SLIGHTEST or gain < max(CONVINCING, LEAST_SHARE * misfit(0.0)):
+        return 0.0, 0.0
+    return best, float(gain / misfit(0.0))
 
 
 def _level_rows(optics: Optics) -> slice | None:
     """The few rows of a circular cone that are nearly a fan. Coarse slices would fit them badly."""
     if optics.planar or climb(optics).any():
         return None
-    rows = np.arange(optics.rows)
-    rise = np.abs(optics.lines(np.full(len(rows), optics.columns / 2), rows, slice(1))[1][0, :, 2])
-    first = max(int(np.convolve(rise, [1, 1], "same")[1:].argmin()) - 1, 0) if len(rows) > 1 else 0
-    return slice(first, min(first + LEVEL_ROWS, optics.rows)) if rise.min() < NEARLY_LEVEL else None
+    row, rise = level_row(optics)
+    first = int(np.clip(round(row - (LEVEL_ROWS - 1) / 2), 0, max(optics.rows - LEVEL_ROWS, 0)))
+    return slice(first, min(first + LEVEL_ROWS, optics.rows)) if rise < NEARLY_LEVEL else None

@@ -26,6 +26,7 @@ def save_state(checkpoint: Checkpoint, solver: FastSolver | PaperSolver, found: 
         {name: problem.backend.download(a) for name, a in arrays.items() if a is not None},
         {
             "solver": numbers,
+            "arrays": sorted(arrays),
             "strength": problem.strength,
             "terms": asdict(problem.likelihood.terms),
             "features": problem.features is not None,
@@ -44,7 +45,7 @@ def restore_state(saved: tuple[Any, dict[str, Any]], solver: FastSolver | PaperS
     if numbers.get("features"):
         problem.features = problem.new_volume()
     for name, array in (solver.state()[0] | _model_arrays(problem)).items():
-        if array is not None:
+        if array is not None and (name != "offsets_ahead" or name in numbers.get("arrays", ())):
             problem.backend.write(array, read(name))
     solver.restore(numbers["solver"])
     problem.strength = numbers["strength"]
@@ -69,5 +70,8 @@ def restore_state(saved: tuple[Any, dict[str, Any]], solver: FastSolver | PaperS
 
 def _model_arrays(problem: Problem) -> dict[str, Array]:
     offsets = problem.likelihood.offsets
-    stripes = {"offsets": offsets.values, "precision": offsets.precision} if offsets else {}
-    return {"features": problem.features, **stripes}
+    arrays = {"features": problem.features}
+    if offsets:
+        arrays |= {"offsets": offsets.values, "precision": offsets.precision}
+        arrays |= {"offsets_ahead": offsets.ahead}
+    return arrays

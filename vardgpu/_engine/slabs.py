@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._geometry.base import Geometry, cropped_geometry, lowered, optics_of, selected
-from .._geometry.coverage import climb
+from .._geometry.coverage import climb, level_row
 from .._geometry.frames import cameras
 from .._geometry.grid import lattice_of
 from .._geometry.optics import Optics
@@ -64,7 +64,7 @@ class Slab:
 
 def can_be_cut(optics: Optics) -> bool:
     """Laminography cannot: each of its rays crosses most of the slices."""
-    middle = np.array([[(optics.columns - 1) / 2], [_level_row(optics)]])
+    middle = np.array([[(optics.columns - 1) / 2], [level_row(optics)[0]]])
     return optics.planar or bool(np.abs(optics.lines(*middle)[1][..., 2]).max() < LAMINOGRAPHIC)
 
 
@@ -108,7 +108,7 @@ def sample_of(geometry: Geometry, plan: Plan) -> Slab:
     """The few rays on which a large scan's settings are learned, with all the slices they meet."""
     optics = optics_of(geometry)
     views = np.arange(optics.views)
-    middle = (optics.rows - 1) / 2 if optics.planar else _level_row(optics)
+    middle = (optics.rows - 1) / 2 if optics.planar else level_row(optics)[0]
     first = int(
         np.clip(round(middle - (SAMPLE_ROWS - 1) / 2), 0, max(optics.rows - SAMPLE_ROWS, 0))
     )
@@ -121,10 +121,3 @@ def sample_of(geometry: Geometry, plan: Plan) -> Slab:
         views = views[distances <= max(SAMPLE_CLIMB, np.sort(distances)[:FEWEST_VIEWS][-1])]
     slices = slices_crossed(geometry, plan, rows, views)
     return Slab(slices, slices, rows, views)
-
-
-def _level_row(optics: Optics) -> float:
-    """The row whose rays rise least."""
-    rows = np.arange(optics.rows)
-    direction = optics.lines(np.full(len(rows), (optics.columns - 1) / 2), rows, slice(1))[1]
-    return float(np.abs(direction[0, :, 2] - 1e-9).argmin())

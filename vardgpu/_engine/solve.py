@@ -231,6 +231,9 @@ class _Piece:
         terms = {name: settings.term(name) for name in names}
         record.settings |= terms
         record.estimates |= {name: terms[name] for name in terms.keys() - {"outliers", "features"}}
+        if terms["stripes"] and (offsets := problem.likelihood.offsets):
+            record.offsets = np.array(self._backend.download(offsets.values)[0].T)
+            record.estimates["first_row"] = self._slab.rows.start if self._slab else 0
         record.estimates |= {
             "outliers": findings.outliers,
             "dropped_views": [

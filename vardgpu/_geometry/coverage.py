@@ -59,6 +59,14 @@ def climb(optics: Optics) -> Host:
     return source[:, 2] / height if helix else np.zeros(len(source))
 
 
+def level_row(optics: Optics) -> tuple[float, float]:
+    """The row, or the middle of the rows, whose rays rise least; and the sine of their rise."""
+    rows = np.arange(optics.rows)
+    direction = optics.lines(np.full(len(rows), (optics.columns - 1) / 2), rows, slice(1))[1]
+    rise = np.abs(direction[0, :, 2])
+    return float(rows[rise <= rise.min() + 1e-9].mean()), float(rise.min())
+
+
 def views_per_voxel(optics: Optics) -> float:
     """About how many views see a voxel."""
     offset = has_offset_axis(optics, MOSTLY_SEEN_ONCE)

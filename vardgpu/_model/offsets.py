@@ -7,6 +7,7 @@ APART = 4.0  # standard deviations beyond which a pixel is a fault of its own, a
 # The prior on the image would gladly give up a true tube on the axis for stripes. So no offset
 # passes this many times the spread.
 BOUND = 3.0
+DAMPING = 8.0  # the image's step leaves this little room before momentum would diverge
 
 
 class Offsets:
@@ -15,14 +16,15 @@ class Offsets:
     Attributes:
         values: at the last full pass, where the data term has this `gradient` and `curvature`.
         moved: how far the values have gone since then.
+        ahead: the same with momentum, where the next subset is evaluated.
         free: whether the solver's steps move them.
     """
 
     def __init__(self, backend: Backend, view_shape: tuple[int, int]) -> None:
         self._backend, self.free, self._bound = backend, False, 0.0
-        self.values, self.moved, self.gradient, self.curvature, self.precision, self._subset = (
-            backend.zeros((1, *view_shape)) for _ in range(6)
-        )
+        arrays = [backend.zeros((1, *view_shape)) for _ in range(7)]
+        self.values, self.moved, self.ahead, self.precision = arrays[:4]
+        self.gradient, self.curvature, self._subset = arrays[4:]
 
     def _sum(self, out: Array, rays: Array, add: bool) -> None:
         self._backend.launch(
@@ -38,11 +40,14 @@ class Offsets:
         """From a batch of a subset."""
         self._sum(self._subset, changes, add)
 
-    def step(self, subset_scale: float) -> None:
+    def step(self, subset_scale: float, momentum: float) -> None:
         self._backend.launch(
             "offset_step",
             self.values.size,
             moved=self.moved,
+            ahead=self.ahead,
+            momentum=momentum,
+            damping=DAMPING,
             subset_gradient=self._subset,
             subset_scale=subset_scale,
             bound=self._bound,
@@ -55,7 +60,7 @@ class Offsets:
 
     def clear(self) -> None:
         self.free = False
-        for array in (self.values, self.moved, self.precision):
+        for array in (self.values, self.moved, self.ahead, self.precision):
             self._backend.combine(array)
 
     def set_prior(self, spread: float, noise_scale: float) -> None:
@@ -80,7 +85,11 @@ class Offsets:
         """Adds `moved` to the values, or with a sign of −1 takes it back."""
         self._backend.combine(self.values, self.values, 1.0, self.moved, sign)
 
+    def drop_momentum(self) -> None:
+        self._backend.combine(self.ahead, self.moved)
+
     def hold(self) -> None:
+        self._backend.combine(self.ahead, self.ahead, 1.0, self.moved, -1.0)
         self._backend.combine(self.moved)
 
     def _state(self) -> dict[str, Array]:

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._backends.base import SUM_SLOTS
 from .._errors import InputError
-from .._operators.filters import smoothed, with_true_edges
+from .._operators.filters import smoothed, true_edges
 from .._operators.views import ViewProjector
 from .._types import Array
 from .ledger import Ledger
@@ -121,11 +122,12 @@ class Problem:
         """From now on, a full pass keeps each ray's projection and curvature."""
         self.lines, self.weights = self.data.new_store(), self.data.new_store()
 
-    def project(self, views: range) -> None:
-        """Brings `lines` up to date for these views."""
+    def project(self, views: range, image: Array = None) -> None:
+        """Brings `lines` up to date for these views, from the mean or another image."""
         assert self.lines
+        image = self.mean if image is None else image
         for some in self.projector.batches(views):
-            self.projector.forward(some, self.mean, self.lines.get(some, read=False))
+            self.projector.forward(some, image, self.lines.get(some, read=False))
             self.lines.put(some)
         self.spend(views, 0.5)
 
@@ -148,7 +150,7 @@ class Problem:
             backend.total("entropy", self.voxels, sums[5:], variance=self.variance)
         nz = self.projector.volume_shape[2]
         if reference is not None:
-            slices = {"nz": nz, "first": self.kept.start, "stop": self.kept.stop}
+            slices: dict[str, Any] = {"nz": nz, "first": self.kept.start, "stop": self.kept.stop}
             backend.total("distance", self.voxels, sums[6:], x=self.mean, y=reference, **slices)
         found = backend.download(sums).tolist()
         misfit, chi_square, pull, fit, spread, entropy, moved, size, _, blur, gains = found[:11]
@@ -234,11 +236,16 @@ class Problem:
         """Frees the volumes that only the solvers need."""
         self.penalty = self.gradient = self.information = None
 
+    def trued(self, out: Array = None) -> Array:
+        """With smooth edges, the mean with its edges trued, in `out` if given; else the mean."""
+        if not self.likelihood.terms.smooth or self.variance is None:
+            return self.mean
+        out = self.backend.empty(self.mean.shape) if out is None else out
+        return true_edges(self.backend, self.mean, self.variance, out)
+
     def image(self) -> Array:
         """The mean with true edges, its features and its blur; not to be written to."""
-        backend, image, blur = self.backend, self.mean, self.likelihood.terms.blur
-        if self.likelihood.terms.smooth and self.variance is not None:
-            image = with_true_edges(backend, image, self.variance)
+        backend, image, blur = self.backend, self.trued(), self.likelihood.terms.blur
         if self.features is not None:
             plain, image = image, self.new_volume() if image is self.mean else image
             backend.combine(image, plain, 1.0, self.features)

@@ -75,8 +75,12 @@ class FilteredBack:
         self._by_pixel = backend.upload(_slant(optics).T)
         # The noise changes slowly across a slice, so a quarter of the voxels will do for it.
         shape = (lattice.shape[0], *(-(-side // 2) for side in lattice.shape[1:]))
-        self.variance_grid = grid_like(grid, shape, np.multiply(lattice.sides, lattice.shape) / shape)
-        self._cameras = [backend.upload(cameras(optics, g)[order]) for g in (grid, self.variance_grid)]
+        self.variance_grid = grid_like(
+            grid, shape, np.multiply(lattice.sides, lattice.shape) / shape
+        )
+        self._cameras = [
+            backend.upload(cameras(optics, g)[order]) for g in (grid, self.variance_grid)
+        ]
         self.batch = views_per_batch(optics, math.prod(grid.shape), backend.batch_rays)
         frames = (self.batch + 1, self._width, optics.rows)  # the CPU reads a little past the end
         self._frames, self._filtered = backend.zeros(frames), backend.zeros(frames)

@@ -1,5 +1,6 @@
 """A file's frames as counts, any rows at a time. A row is the same in whichever slab it comes."""
 
+import math
 from abc import abstractmethod
 from collections import Counter
 from dataclasses import dataclass, field
@@ -71,6 +72,10 @@ class Prepared(Source):
         return block.counts, block.flat
 
     def sums(self, backend: Backend, views: Host) -> list[Host]:
+        if (
+            math.prod(self.geometry.shape) <= BLOCK_RAYS
+        ):  # so small a scan is surveyed as it is solved
+            return self.slab(slice(0, self.geometry.rows or 1)).sums(backend, views)
         step = max(BLOCK_RAYS // (len(views) * self.frames[0].columns * self.selection.row_bin), 8)
         by_column, by_row = np.zeros((2, len(views), self.geometry.columns)), []
         for start in range(0, self.geometry.rows or 1, step):

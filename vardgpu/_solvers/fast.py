@@ -60,6 +60,11 @@ class Pace:
     damping: float = 1.0
     epochs: int = 0
 
+    @property
+    def momentum(self) -> float:
+        """More subsets mean noisier steps, which bear less."""
+        return min(self.steps / (self.steps + 3), 1 - 0.0125 * math.sqrt(self.subsets))
+
 
 def subset_count(views: float, most: int) -> int:
     """A subset's own frequencies get a kick of 1 / (its views) once a cycle, and momentum resonates
@@ -113,6 +118,11 @@ class FastSolver:
     def restore(self, numbers: dict[str, float]) -> None:
         self.pace = Pace(**numbers)  # type: ignore[arg-type]
 
+    @property
+    def spare(self) -> Array:
+        """A volume that holds nothing between sweeps."""
+        return self._subset_gradient
+
     def lend_volumes(self) -> list[Array]:
         """Volumes that a caller may overwrite, if it then calls `drop_momentum` and `start`."""
         assert self.problem.penalty
@@ -121,6 +131,8 @@ class FastSolver:
 
     def drop_momentum(self) -> None:
         self._backend.combine(self._ahead, self.problem.mean)
+        if offsets := self.problem.likelihood.offsets:
+            offsets.drop_momentum()
         self.pace.steps = 0
 
     def warm_up(self, steps: int = THOROUGH.steps) -> None:
@@ -251,9 +263,9 @@ class FastSolver:
                 projector.back(views, changes, self._subset_gradient, add=later)
                 if offsets:
                     offsets.collect_change(changes, later)
-            self._step(len(problem.views) / len(subset))
             if offsets:
-                offsets.step(len(problem.views) / len(subset))
+                offsets.step(len(problem.views) / len(subset), self.pace.momentum)
+            self._step(len(problem.views) / len(subset))
         problem.spend(problem.views)
 
     def _step(self, subset_scale: float) -> None:
@@ -268,8 +280,7 @@ class FastSolver:
             "information": problem.information,
             "subset_scale": subset_scale,
             "damping": pace.damping,
-            # More subsets mean noisier steps, which bear less momentum.
-            "momentum": min(pace.steps / (pace.steps + 3), 1 - 0.0125 * math.sqrt(pace.subsets)),
+            "momentum": pace.momentum,
             "strength": problem.strength / problem.trust,
             "trust": problem.sureness,
         }

@@ -24,9 +24,8 @@ FEWEST_VIEWS = 8
 # Misfit that the model lacks, such as fringes and a scintillator's halo, is taken up by the image's
 # finest detail. Where the residuals show such misfit, the image is blurred by this many voxels.
 BLUR = 0.45
-# Another strength is taken if it predicts better by the first of these standard errors. Sharp edges
-# need the second, since few objects have them.
-CONVINCING, SURPRISING = 1.5, 3.0
+# Another setting is taken if it predicts better by this many standard errors.
+CONVINCING = 1.5
 # More steps alone gain a little. So sharp edges must also remove the first share of the misfit
 # beyond the noise, and a stronger prior on smooth edges the second.
 SHARP_GAIN, STRONGER_GAIN = 0.35, 0.15
@@ -143,7 +142,7 @@ class _Search:
             smooth_strength = problem.strength
             problem.strength = LADDERS[False][0] if "strength" in wanted else smooth_strength
             solver.start(projected=True)
-            if (trial := self._try(best, SHARP_GAIN, SURPRISING, certain=blocky)) is None:
+            if (trial := self._try(best, SHARP_GAIN, certain=blocky)) is None:
                 set_edges(problem, True)
                 problem.strength = smooth_strength
                 solver.return_to_anchor()
@@ -160,26 +159,26 @@ class _Search:
             if problem.ledger.left() < 4 * (1 + solver.passes_per_epoch):
                 return
             weaker, problem.strength = problem.strength, strength
-            if (trial := self._try(best, STRONGER_GAIN * smooth, CONVINCING)) is None:
+            if (trial := self._try(best, STRONGER_GAIN * smooth)) is None:
                 problem.strength = weaker
                 if smooth and weaker == LADDERS[smooth][0]:
                     solver.return_to_anchor()
                 return
             best = trial
 
-    def _try(self, best: Host, least: float, errors: float, *, certain: bool = False) -> Host | None:
+    def _try(self, best: Host, least: float, *, certain: bool = False) -> Host | None:
         """Steps under the present settings; returns their scores if they are clearly better."""
         self._solver.advance()
         scores = self._score()
         gains, noise = best - scores, min(self._problem.likelihood.terms.noise_scale, 1.0)
         error = gains.std() / np.sqrt(gains.size)
-        needed = max(errors * error, min(least * (best.mean() - noise), self._drift))
+        needed = max(CONVINCING * error, min(least * (best.mean() - noise), self._drift))
         return scores if certain or gains.mean() > needed else None
 
     def _score(self, *, first: bool = False) -> Host:
         """The squared residuals of the unseen views, summed over runs of neighbouring pixels."""
         problem, backend = self._problem, self._problem.backend
-        problem.project(self._unseen)
+        problem.project(self._unseen, problem.trued(self._solver.spare))
         if problem.likelihood.terms.outliers and first:
             self._review.judge(self._unseen, lenience=10.0)
         run = max(problem.data.pixels // 32, 1)

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from .._model.likelihood import ScannerLikelihood
+from .._model.offsets import Offsets
 from .._model.problem import Problem
 from .._model.sample import Sampler
 from .._types import Array, Host
@@ -38,53 +39,48 @@ class Review:
     def __call__(self, *, judging: bool = True) -> tuple[bool, bool]:
         """Just after a full pass. Returns whether the rays changed, and whether to start afresh."""
         problem, terms = self._problem, self._likelihood.terms
-        before, noise = self.set_aside.copy(), terms.noise_scale
+        before, noise, rays = self.set_aside.copy(), terms.noise_scale, problem.data.totals.rays
         if terms.outliers and judging:
             self.judge(problem.views)
-        self.calls_since_stripes_rose += 1
-        moved = np.abs(self.set_aside - before).sum()
-        # An outlier that is still in the fit leaves small errors in every pixel.
-        calm = np.array_equal(self.set_aside, self._last) and not terms.stripes
-        self._last = self.set_aside.copy()
         assert problem.lines
         assert problem.weights
         residuals, lines, weights = (
-            self._sampler.take(rays)
-            for rays in (problem.residuals, problem.lines.get, problem.weights.get)
+            self._sampler.take(some)
+            for some in (problem.residuals, problem.lines.get, problem.weights.get)
         )
         weights[residuals == 0] = 0
         if "noise_scale" in self._wanted:
             terms.noise_scale = _rounded(statistics.noise_scale(residuals, lines, weights))
-        offsets = self._likelihood.offsets
-        if (
-            offsets
-            and "stripes" in self._wanted
-            and not moved > MANY_OUTLIERS * problem.data.totals.rays
-        ):
-            values, gradient, curvature = (
-                self._sampler.pick(a)[0]
-                for a in (offsets.values, offsets.gradient, offsets.curvature)
-            )
-            seen = values - gradient / np.maximum(curvature, 1e-9)
-            rest = statistics.typical_variance(residuals - residuals.mean(axis=0), weights)
-            spread = statistics.stripe_spread(
-                seen,
-                curvature,
-                lines,
-                max(rest, min(terms.noise_scale, 1)),
-                calm=calm or self._widespread,
-            )
-            self._widespread |= calm and spread > 0
-            spread *= FREED if terms.stripes else UNFREED
+        change, offsets = self.set_aside - before, self._likelihood.offsets
+        self.calls_since_stripes_rose += 1
+        if offsets and "stripes" in self._wanted and np.abs(change).sum() <= MANY_OUTLIERS * rays:
+            spread = self._stripes(offsets, residuals, lines, weights)
             self.calls_since_stripes_rose *= spread <= RISEN * terms.stripes
             terms.stripes = max(_rounded(spread), terms.stripes)
+        self._last = self.set_aside.copy()
         if offsets and terms.stripes:
             offsets.set_prior(terms.stripes, terms.noise_scale)
-        rays = problem.data.totals.rays
         few = max(HARMLESS * rays / problem.data.view_shape[0], 2)
         many = min(MANY_OUTLIERS * rays, GROWING * self.set_aside.sum() + few)
-        afresh = np.maximum(self.set_aside - before, 0).sum() > many or terms.noise_scale < noise / 3
-        return bool(moved), bool(afresh)
+        afresh = change.clip(0).sum() > many or terms.noise_scale < noise / 3
+        return bool(change.any()), bool(afresh)
+
+    def _stripes(self, offsets: Offsets, residuals: Host, lines: Host, weights: Host) -> float:
+        """The spread of the pixels' gains."""
+        terms = self._likelihood.terms
+        values, gradient, curvature = (
+            self._sampler.pick(a)[0] for a in (offsets.values, offsets.gradient, offsets.curvature)
+        )
+        rest = statistics.typical_variance(residuals - residuals.mean(axis=0), weights)
+        seen = values - gradient / np.maximum(curvature, 1e-9)
+        evidence = seen, curvature, lines, max(rest, min(terms.noise_scale, 1))
+        # An outlier that is still in the fit leaves small errors in every pixel.
+        calm = np.array_equal(self.set_aside, self._last) and not terms.stripes
+        spread = statistics.stripe_spread(*evidence, calm=calm or self._widespread)
+        self._widespread |= calm and spread > 0
+        return max(
+            spread * (FREED if terms.stripes else UNFREED), statistics.spread_in_air(*evidence)
+        )
 
     def forget_stripes(self) -> None:
         """For when the model has changed, since they may have been its own misfit."""

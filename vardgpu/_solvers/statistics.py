@@ -12,8 +12,12 @@ FEWEST_RAYS = 400  # for one estimate of a variance
 POISSON = (0.6, 1.35)  # a noise scale between these cannot be told from 1
 ABSORBED = 1.25  # about the noise's variance over that of the residuals, which the fit lowers
 STRIPE_DEVIATIONS = 5.0  # by which the pixels' gains must stand above their noise
-STRUCTURE_LAG, STRUCTURE = 4, 0.06  # columns, and the correlation of signs that is not chance
+# Columns apart, and the correlation of signs that is not chance. The voxels' own error rings, and
+# so cancels over several lags.
+STRUCTURE_LAGS, STRUCTURE = (4, 5, 6, 7), 0.035
 FEWEST_PIXELS = 24
+AIR = 0.05  # the longest line integral of a pixel that sees nothing
+FEWEST_BRIGHT, BRIGHT_SHARE, UNEVEN = 3, 0.1, 0.25
 STRIPE_LAG = 6  # columns between the pixels that are compared, so that wide stripes count too
 # A voxel's own error at an edge is under this share of the step in attenuation between two pixels.
 EDGE_ERROR = 0.25
@@ -70,7 +74,7 @@ def roughness(measured: Host, weights: Host) -> float:
 def is_structured(residuals: Host) -> bool:
     """Whether residuals a few columns apart agree, as neither noise nor the voxels' error does."""
     signs = np.sign(residuals - residuals.mean(axis=0)) * (residuals != 0)
-    products = signs[..., STRUCTURE_LAG:] * signs[..., :-STRUCTURE_LAG]
+    products = np.concatenate([signs[..., k:] * signs[..., :-k] for k in STRUCTURE_LAGS], axis=2)
     count = np.count_nonzero(products)
     return bool(products.sum() > max(STRUCTURE * count, STRIPE_DEVIATIONS * np.sqrt(count)))
 
@@ -104,6 +108,21 @@ def stripe_spread(seen: Host, curvature: Host, lines: Host, noise: float, *, cal
         excess = np.minimum(gaps**2, CLIP**2 / 2 * total) - doubt
         spread = max(np.average(excess, weights=total**-2), np.median(doubt) / 4)
     return float(np.sqrt(spread / 2))
+
+
+def spread_in_air(seen: Host, curvature: Host, lines: Host, noise: float) -> float:
+    """The same, from pixels that stay brighter than their flat, as no object can make them.
+
+    The image takes up nearly all of a wide stripe, so this may be the only sign of one.
+    """
+    air = (lines.max(axis=0) < AIR) & (curvature > COUNTING)
+    level = (lines.mean(axis=0) + seen)[air]
+    bright = level[level < -STRIPE_DEVIATIONS * np.sqrt(noise / curvature[air])]
+    if len(bright) < max(FEWEST_BRIGHT, BRIGHT_SHARE * len(level)):
+        return 0.0
+    spread = float(np.sqrt(np.mean(bright**2)))
+    # Air that is all as bright has a wrong flat, and no stripes.
+    return spread * bool(level.var() - np.mean(noise / curvature[air]) > (UNEVEN * spread) ** 2)
 
 
 def is_blocky(image: Host, variance: Host) -> bool:

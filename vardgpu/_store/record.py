@@ -10,6 +10,7 @@ from .._geometry.grid import Grid
 from .._types import Array, Host
 
 IMAGES = ("mean", "std", "gamma", "variance")
+FRAMES = ("residuals", "offsets")  # small arrays on the detector, which a result may lack
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -25,6 +26,7 @@ class Record:
     gamma: Array = None
     variance: Array = None
     residuals: Host | None = None
+    offsets: Host | None = None
     objective: Host = field(default_factory=lambda: np.zeros(0))
     objective_passes: Host = field(default_factory=lambda: np.zeros(0))
     passes: int = 1

@@ -18,9 +18,9 @@ from .._version import __version__
 from .atomic import new_hdf5
 from .encoding import to_json
 from .opening import open_file
-from .record import IMAGES, Record
+from .record import FRAMES, IMAGES, Record
 
-FORMAT_VERSION = 2  # version 1 has no variance and no residuals
+FORMAT_VERSION = 2  # version 1 has no variance, residuals or offsets
 DIAGNOSTICS = ("passes", "converged", "device", "terms", "kkt", "fit")
 
 
@@ -60,8 +60,9 @@ def new_result_file(
             result.objective,
             result.objective_passes,
         )
-        if result.residuals is not None:
-            file["residuals"] = result.residuals
+        for name in FRAMES:
+            if getattr(result, name) is not None:
+                file[name] = getattr(result, name)
         for name in ("settings", "estimates", "geometry", "grid"):
             file[name] = to_json(getattr(result, name))
         file["diagnostics"] = to_json({name: getattr(result, name) for name in DIAGNOSTICS})
@@ -89,7 +90,7 @@ def open_result(path: PathLike) -> Iterator[tuple[Record, h5py.File]]:
         yield (
             Record(
                 **{name: file.get(name) for name in IMAGES},
-                residuals=file["residuals"][()] if "residuals" in file else None,
+                **{name: file[name][()] for name in FRAMES if name in file},
                 geometry=geometry_from(stored("geometry")),
                 grid=Grid(**stored("grid")),
                 settings=stored("settings"),
