@@ -1,11 +1,15 @@
 """Cone beams under a cap of 20 bytes a voxel, against the same scan solved whole.
 
-With --large, also one file of 256³ under a fifth of what it needs whole: its peak memory, and its
-time against the plan's.
+With --large, also one file of 256³ under a fifth of what it needs whole: its peak memory, its
+time against the plan's, and the same again by two workers that are killed half way and resumed.
 """
 
 import logging
+import os
 import re
+import signal
+import subprocess
+import sys
 import tempfile
 import time
 from logging.handlers import BufferingHandler
@@ -53,6 +57,20 @@ def compare(geometry: Any, side: int, slices: int, device: str) -> list[Any]:
     return [len(cut.estimates["slabs"]), *figures, seconds[1] / seconds[0]]
 
 
+def killed_and_resumed(path: Path, grid: vg.Grid, cap: int, slabs: int) -> vg.Result:
+    output = path.with_name("again.h5")
+    flags = f"--device cpu --workers 2 --memory {cap} --grid {grid.shape[0]}"
+    command = [sys.executable, "-m", "vardgpu", "recon", path, "-o", output, *flags.split()]
+    command += ["--voxel-size", repr(grid.voxel_size)]
+    first = subprocess.Popen(command, start_new_session=True)
+    while first.poll() is None and len(list(path.parent.glob("again*/*/*.slab"))) < slabs // 2:
+        time.sleep(1)
+    os.killpg(first.pid, signal.SIGKILL)
+    first.wait()
+    subprocess.run(command, check=True)
+    return vg.load_result(output)
+
+
 def large(side: int) -> str:
     geometry, grid = cone_scanner(side, side // 4)
     settings = Settings()
@@ -69,6 +87,8 @@ def large(side: int) -> str:
             lambda: vg.reconstruct_files(path, output, grid=grid, memory=cap, device="cpu")
         )
         seconds, result = time.perf_counter() - start, vg.load_result(output)
+        print(f"One worker: {seconds:.0f} s, {peak / 1e6:.0f} MB", flush=True)
+        again = killed_and_resumed(path, grid, cap, len(result.estimates["slabs"]))
     (expected,) = re.findall(r"about (.*)", "\n".join(record.getMessage() for record in log.buffer))
     row = [
         f"{side}³",
@@ -78,8 +98,10 @@ def large(side: int) -> str:
         result.passes,
         seconds,
         expected,
+        max(nrmse(again.mean, result.mean), nrmse(again.std, result.std)),
     ]
-    return table(["cone", "cap, MB", "peak, MB", "slabs", "passes", "s", "expected"], [row])
+    header = ["cone", "cap, MB", "peak, MB", "slabs", "passes", "s", "expected"]
+    return table([*header, "two workers, resumed: from one, %"], [row])
 
 
 def main() -> None:

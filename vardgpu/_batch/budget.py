@@ -44,10 +44,14 @@ class AbsentGpu:
 
 @dataclass(frozen=True)
 class Needs:
-    """Bytes, for each worker; but one copy of the frames serves them all."""
+    """Bytes, for each worker; but one copy of the frames serves them all.
+
+    `together` is the most that device and host hold at one time.
+    """
 
     device: int
     host: int
+    together: int
     streaming: int
     staging: int
 
@@ -111,9 +115,8 @@ class Budget:
             rays = max(s.rows.stop - s.rows.start for s in slabs) * rays // (geometry.rows or 1)
         streaming = 4 * (2 + stores(geometry, settings)) * rays * cut.streamed
         staging = staged_bytes(scan) * (cut.streamed or cut.rows < plan.slices)
-        if cut.streamed:
-            host = max(host, 2 * scan.bytes_to_read(cut.reading))
-        return Needs(device, host, streaming, staging)
+        reading = 2 * scan.bytes_to_read(cut.reading) if cut.streamed else 0  # before the solve
+        return Needs(device, max(host, reading), max(device + host, reading), streaming, staging)
 
     def _streamed(self, scan: Prepared, cut: Cut) -> Cut:
         self._require(0, scan.bytes_to_read(1), "one row", "fewer `views`")

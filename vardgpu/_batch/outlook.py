@@ -29,7 +29,7 @@ def plan_line(
     needs, slabs = budget.needs(scan, plan, settings, cut), math.ceil(plan.slices / cut.rows)
     parts = [f"{slabs} slabs of {cut.rows} slices" if slabs > 1 else "one piece"]
     if budget.backend.name == "cpu":
-        parts.append(f"{size_text(needs.device + needs.host)} of memory")
+        parts.append(f"{size_text(needs.together)} of memory")
     else:
         parts.append(
             f"{size_text(needs.device)} on {budget.backend.name}, {size_text(needs.host)} on host"

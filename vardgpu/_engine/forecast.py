@@ -9,26 +9,26 @@ import numpy as np
 
 from .._backends.base import Backend
 from .._geometry.base import Geometry, binned_geometry, optics_of, selected
-from .._geometry.coverage import views_for_subsets
 from .._geometry.grid import grid_like, lattice_of
 from .._model.ledger import Ledger
 from .._operators.fbp import filtered_back_projection
 from .._operators.sources import ArraySource
-from .._solvers.fast import BRISK, MOST_EPOCHS, THOROUGH, subset_count
+from .._solvers.fast import BRISK
 from .._solvers.learning import WARM_STEPS
 from .cutting import Cut
 from .plan import Plan
-from .problems import build_problem, build_solver, schedule_for
+from .problems import build_problem, build_solver, schedule_for, subsets_for
 from .settings import Settings
 from .slabs import slab_of
 from .solve import DRAFT_STEPS
 from .survey import needs_draft
 
 TRIAL_SIDE, TRIAL_SLICES, TRIAL_VIEWS = 256, 32, 16
-# What a usual solve takes: epochs after the warm-up, more of them if it searches for its own
-# settings, and other work that is worth so many passes and so many steps.
-EPOCHS, SEARCH_EPOCHS, OTHER_PASSES, OTHER_STEPS = 2.7, 2.0, 3.0, 50
-THOROUGH_EPOCHS, SBL_PASSES = 5, 27_000
+# What a usual solve takes beyond its schedule: epochs if it searches for its own settings, and other
+# work that is worth so many passes and so many steps.
+SEARCH_EPOCHS, OTHER_PASSES, OTHER_STEPS = 2.0, 3.0, 50
+DRAFT_PASSES = 3.0  # to set a sketch up, and to project what lies outside a slab twice
+SBL_PASSES = 27_000
 PREPARING = 3e-8  # seconds for a ray
 
 
@@ -40,17 +40,9 @@ def expected_work(geometry: Geometry, settings: Settings, plan: Plan) -> tuple[f
         passes = min(settings.max_passes or math.inf, SBL_PASSES)
         return passes, passes
     schedule = schedule_for(settings, plan)
-    epochs = {BRISK: EPOCHS, THOROUGH: THOROUGH_EPOCHS}.get(schedule, MOST_EPOCHS)
-    epochs += SEARCH_EPOCHS * ("edges" in settings.unknown)
+    epochs = schedule.usual_epochs + SEARCH_EPOCHS * ("edges" in settings.unknown)
     steps = WARM_STEPS + epochs * schedule.steps
-    passes = (
-        steps
-        / subset_count(
-            views_for_subsets(optics_of(geometry), learning=settings.learns), schedule.steps
-        )
-        + epochs
-        + OTHER_PASSES
-    )
+    passes = steps / subsets_for(geometry, settings, schedule) + epochs + OTHER_PASSES
     share = min(settings.max_passes or math.inf, schedule.enough, passes) / passes
     return share * passes, share * steps + OTHER_STEPS
 
@@ -70,13 +62,7 @@ def expected_seconds(
     passes, steps = expected_work(geometry, each, plan)
     slabs = math.ceil(plan.slices / cut.rows)
     if slabs > 1 and needs_draft(geometry, settings):
-        passes += (
-            DRAFT_STEPS
-            / subset_count(
-                views_for_subsets(optics_of(geometry), learning=settings.learns), DRAFT_STEPS
-            )
-            + 2
-        )
+        passes += DRAFT_STEPS / subsets_for(geometry, settings, BRISK) + DRAFT_PASSES
         steps += DRAFT_STEPS
     solved = 1 + 2 * cut.overlap * (slabs - 1) / plan.slices
     return solved * (passes * for_pass + steps * for_step + PREPARING * math.prod(geometry.shape))

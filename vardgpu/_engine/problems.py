@@ -14,7 +14,7 @@ from .._model.penalties import AxesPenalty, EdgePenalty, Penalty, reweighted_pen
 from .._model.problem import Problem
 from .._operators.sources import ArraySource, Source
 from .._operators.views import ViewProjector
-from .._solvers.fast import ABREAST, BRISK, PATIENT, THOROUGH, FastSolver, Schedule
+from .._solvers.fast import ABREAST, BRISK, PATIENT, THOROUGH, FastSolver, Schedule, subset_count
 from .._solvers.learning import LADDERS, set_edges
 from .._types import Host, PathLike
 from .plan import Plan
@@ -67,11 +67,16 @@ def schedule_for(settings: Settings, plan: Plan | None) -> Schedule:
     return ABREAST if plan and not settings.unknown else BRISK
 
 
+def subsets_for(geometry: Geometry, settings: Settings, schedule: Schedule) -> int:
+    views = views_for_subsets(optics_of(geometry), learning=settings.learns)
+    return subset_count(views, schedule.steps)
+
+
 def build_solver(
     problem: Problem, geometry: Geometry, settings: Settings, plan: Plan | None = None
 ) -> FastSolver:
-    views = views_for_subsets(optics_of(geometry), learning=settings.learns)
-    return FastSolver(problem, views, schedule_for(settings, plan))
+    schedule = schedule_for(settings, plan)
+    return FastSolver(problem, subsets_for(geometry, settings, schedule), schedule)
 
 
 def _scanner_likelihood(

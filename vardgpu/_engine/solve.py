@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backends.base import Backend
+from .._backends.host import release_freed_memory
 from .._errors import InputError
 from .._geometry.base import Geometry, optics_of, replaced
 from .._geometry.grid import Grid, lattice_of
@@ -247,6 +248,7 @@ class _Piece:
         if problem.penalty and problem.penalty.weights is not None:
             record.gamma = images.gamma(problem.penalty.weights)
         problem.release()
+        release_freed_memory()
         extra = self._doubt(problem)
         if problem.variance is None:
             return

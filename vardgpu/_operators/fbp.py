@@ -34,6 +34,7 @@ WINDOWS: dict[str, Callable[[Host], Host]] = {
 }
 FINER_GRID = 1.25  # voxels wider than this many pixels cannot hold the detector's finest detail
 EMPTY_COLUMNS = 8  # that the filter's kernel needs beyond the data
+SLANT_ROWS = 64  # at once, since a whole detector's rays in float64 would outweigh a slab
 # A circular scan's source stays this near the plane, as a sine, and its lengths vary by this share.
 NEAR_PLANE, NEARLY_CONSTANT = 0.02, 0.01
 
@@ -188,15 +189,18 @@ def _filter(optics: Optics, window: str, cutoff: float, width: int) -> Host:
 def _slant(optics: Optics) -> Host:
     """(row, column): the Jacobian from lines to detector pixels, with the filter's scale."""
     source, centre, u, v = (part[0] for part in optics.parts())
-    rows, columns = np.indices((optics.rows, optics.columns))
-    direction = optics.lines(columns.ravel(), rows.ravel(), slice(1))[1][0]
-    if optics.parallel:
-        weights = 1 / np.linalg.norm(np.cross(direction, u), axis=1)
-    else:
-        normal = centre - source if optics.curved else np.cross(u, v)
-        distance = abs(normal @ (centre - source)) / np.linalg.norm(normal)
-        weights = -direction[:, :2] @ source[:2] / (distance * np.linalg.norm(u))
-    return weights.reshape(rows.shape).astype(np.float32)
+    weights = np.empty((optics.rows, optics.columns), np.float32)
+    for first in range(0, optics.rows, SLANT_ROWS):
+        part = weights[first : first + SLANT_ROWS]
+        rows, columns = np.indices(part.shape).reshape(2, -1)
+        direction = optics.lines(columns, first + rows, slice(1))[1][0]
+        if optics.parallel:
+            part.flat = 1 / np.linalg.norm(np.cross(direction, u), axis=1)
+        else:
+            normal = centre - source if optics.curved else np.cross(u, v)
+            distance = abs(normal @ (centre - source)) / np.linalg.norm(normal)
+            part.flat = -direction[:, :2] @ source[:2] / (distance * np.linalg.norm(u))
+    return weights
 
 
 def _spacing(angles: Host, period: float) -> tuple[Host, float, float]:

@@ -29,6 +29,7 @@ class Schedule:
         reweighing: steps between updates of γ.
         tolerance: an epoch's change in the mean, in standard deviations of the data alone.
         bounds: on the same, relative to the mean.
+        usual_epochs: after the warm-up, for forecasts.
         enough: passes after which the mean counts as settled in any case.
         variance_epochs: after these, only the mean moves.
     """
@@ -37,20 +38,21 @@ class Schedule:
     reweighing: int
     tolerance: float
     bounds: tuple[float, float]
+    usual_epochs: float
     enough: float = math.inf
     variance_epochs: float = math.inf
 
 
 # The first reaches the minimum, for comparing methods. The second stops once the mean moves by a
 # fraction of its own standard deviation.
-THOROUGH = Schedule(64, 1, 0.006, (3e-5, 4e-3))
-BRISK = Schedule(32, 2, 0.07, (2e-4, 1.5e-2))
+THOROUGH = Schedule(64, 1, 0.006, (3e-5, 4e-3), 5)
+BRISK = Schedule(32, 2, 0.07, (2e-4, 1.5e-2), 3)
 # In a flat region v falls for as long as it is updated. So that slabs agree on it, however long
 # each takes to settle, they all update it equally often.
 ABREAST = replace(BRISK, variance_epochs=1)
 # Only the prior fills in missing angles, and slowly. After this long, what it still moves is far
 # less than the error there.
-PATIENT = Schedule(64, 2, 0.006, (3e-5, 4e-3), enough=85)
+PATIENT = Schedule(64, 2, 0.006, (3e-5, 4e-3), MOST_EPOCHS, enough=85)
 
 
 @dataclass
@@ -73,11 +75,11 @@ def subset_count(views: float, most: int) -> int:
 
 
 class FastSolver:
-    """`views_per_voxel` is how many views see a typical voxel; it limits the subsets."""
+    """`subsets` is a power of two: the most that may be used."""
 
-    def __init__(self, problem: Problem, views_per_voxel: float, schedule: Schedule) -> None:
+    def __init__(self, problem: Problem, subsets: int, schedule: Schedule) -> None:
         self.problem, self._backend, self.schedule = problem, problem.backend, schedule
-        self.pace = Pace(subset_count(views_per_voxel, min(problem.data.blocks, schedule.steps)))
+        self.pace = Pace(min(subsets, problem.data.blocks))
         self.converged = self.anchored = False
         self._subset_gradient, self._curvature = problem.new_volume(), problem.new_volume()
         problem.keep_anchor()
