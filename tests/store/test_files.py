@@ -1,4 +1,4 @@
-"""Our own formats. The files in stored/ were written by each format version, and must always open."""
+"""Our own formats. The files in stored/ come from each format version, and must always open."""
 
 import json
 import shutil

@@ -88,6 +88,7 @@ def survey_file(order: Order, work: Work) -> Brief:
         known = load_survey(work.survey, scan, settings)
         if known is None or (will_be_cut(known[0].plan) and not known[0].divisible):
             calibration = calibrate(scan)
+            release_freed_memory()
             grid = choose_grid(scan.geometry, order.grid, order.voxel_size)  # the centre has moved
             known = survey(backend, scan, grid, settings, will_be_cut), calibration
             save_survey(work.survey, *known, settings)

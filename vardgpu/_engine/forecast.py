@@ -24,8 +24,8 @@ from .solve import DRAFT_STEPS
 from .survey import needs_draft
 
 TRIAL_SIDE, TRIAL_SLICES, TRIAL_VIEWS = 256, 32, 16
-# What a usual solve takes beyond its schedule: epochs if it searches for its own settings, and other
-# work that is worth so many passes and so many steps.
+# What a usual solve takes beyond its schedule: epochs if it searches for its own settings, and
+# other work that is worth so many passes and so many steps.
 SEARCH_EPOCHS, OTHER_PASSES, OTHER_STEPS = 2.0, 3.0, 50
 DRAFT_PASSES = 3.0  # to set a sketch up, and to project what lies outside a slab twice
 SBL_PASSES = 27_000
@@ -74,7 +74,7 @@ def _trial(
     """Seconds for a pass and for a step over the whole volume."""
     optics, lattice = optics_of(geometry), lattice_of(plan.working)
     slices = min(slices, TRIAL_SLICES)
-    first = (plan.slices - slices) // 2
+    first = (plan.slices - slices) // 5  # a cone's slabs have more rays away from the middle
     slab = slab_of(geometry, plan, range(first, first + slices), 0)
     factor = max(min(math.ceil(max(lattice.shape[1:]) / TRIAL_SIDE), optics.columns), 1)
     views = np.unique(np.linspace(0, len(slab.views) - 1, TRIAL_VIEWS).astype(int))
@@ -93,7 +93,7 @@ def _trial(
             run()
             backend.synchronize()
             times.append(time.perf_counter() - start)
-        return min(times)
+        return float(np.median(times))
 
     if settings.method == "fbp":
         return rays * timed(

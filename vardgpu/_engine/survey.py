@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.base import Backend
+from .._backends.host import release_freed_memory
 from .._errors import InputError
 from .._geometry.base import Geometry, optics_of
 from .._geometry.coverage import climb
@@ -159,17 +160,21 @@ def _learn_on_sample(backend: Backend, source: Source, found: Survey) -> Survey:
     # A helix's sample sees each slice from too few sides for a fit to say anything.
     helix = bool(climb(optics).any())
     if "hardening" in found.settings.unknown:
-        seen = (source, found.plan, found, 1.0) if helix else (sample, plan, found, share)
-        found = _with_hardening(backend, *seen)
+        if helix:
+            found = _with_hardening(backend, source, found.plan, found, 1.0)
+        else:
+            found = _with_hardening(backend, sample, plan, found, share)
     if not found.settings.unknown:
         return found
+    release_freed_memory()
     ledger, settings = Ledger(_budget(found, share)), slab.settings(found.settings)
-    problem = build_problem(backend, sample, plan, settings, ledger)
+    problem, geometry = build_problem(backend, sample, plan, settings, ledger), sample.geometry
+    del sample  # the problem has its own copy of the rays
     if helix and "noise_scale" in settings.unknown:
         problem.likelihood.terms.noise_scale = noise_of_counts(problem)
     if helix or ledger.left() < FEWEST_LEARNING_PASSES:
         return replace(found, settings=learned_settings(problem, found.settings))
-    findings = learn(build_solver(problem, sample.geometry, settings), settings.unknown)
+    findings = learn(build_solver(problem, geometry, settings), settings.unknown)
     searched = {
         "strength_scores": findings.scores,
         "strength_rows": [slab.rows.start, slab.rows.stop],

@@ -195,11 +195,11 @@ def _slant(optics: Optics) -> Host:
         rows, columns = np.indices(part.shape).reshape(2, -1)
         direction = optics.lines(columns, first + rows, slice(1))[1][0]
         if optics.parallel:
-            part.flat = 1 / np.linalg.norm(np.cross(direction, u), axis=1)
+            part.reshape(-1)[:] = 1 / np.linalg.norm(np.cross(direction, u), axis=1)
         else:
             normal = centre - source if optics.curved else np.cross(u, v)
             distance = abs(normal @ (centre - source)) / np.linalg.norm(normal)
-            part.flat = -direction[:, :2] @ source[:2] / (distance * np.linalg.norm(u))
+            part.reshape(-1)[:] = -direction[:, :2] @ source[:2] / (distance * np.linalg.norm(u))
     return weights
 
 
