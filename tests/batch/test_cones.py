@@ -4,6 +4,8 @@ import h5py
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from hypothesis import given
+from hypothesis import strategies as st
 from reference import relative_error
 from slabs import compare, cone
 
@@ -11,6 +13,8 @@ import vardgpu as vg
 from vardgpu._backends import host
 from vardgpu._batch import tasks
 from vardgpu._cli import main
+from vardgpu._engine.cutting import Cut
+from vardgpu._engine.plan import Plan
 from vardgpu._formats.frames import DatasetFrames
 
 TALL = vg.ConeBeam(
@@ -79,10 +83,23 @@ def test_two_workers_give_the_same_cone_as_one(tall, tmp_path):
 @pytest.mark.parametrize("helix", [False, True])
 def test_twenty_bytes_a_voxel(helix):
     geometry = cone(80, 10, 32, 20, 5, 16) if helix else cone(80, 15, 32, 80)
-    slabs, whole, worst, *_ = compare(geometry, 80, 80, "cpu")
+    slabs, whole, worst, step, _ = compare(geometry, 80, 80, "cpu")
     assert slabs > 2
     assert whole < 0.5
     assert worst < 1
+    assert step < 2
+
+
+@given(st.integers(1, 90), st.integers(0, 30), st.integers(1, 40), st.integers(0, 6))
+def test_slabs_cover_the_grid_and_are_never_too_thick(slices, margin, rows, overlap):
+    plan = Plan(vg.Grid((slices, 8, 8)), (margin, 0, 0), (1, 1, 1), 1.0, False, None)
+    cut = Cut(rows, overlap)
+    for wanted in (plan.delivered, range(plan.slices)):
+        runs = cut.runs(plan, wanted)
+        assert [k for run in runs for k in run] == list(wanted)
+        for slab in (cut.slab(TALL, plan, run) for run in runs):
+            assert len(slab.solved) <= rows + 2 * overlap
+            assert slab.solved.start <= slab.kept.start < slab.kept.stop <= slab.solved.stop
 
 
 def test_compressed_frames_are_read_once_through_the_scratch_folder(tmp_path, monkeypatch):

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from common import binned
 from reference import relative_error
-from scanner import ALUMINIUM, Bench
+from scanner import ALUMINIUM, Bench, ring_size
 from spheres import chords, expose, scanner, turn
 
 import vardgpu as vg
 from vardgpu._report.text import notes_about, warnings_about
+from vardgpu._solvers.statistics import spread_in_air
 
 BENCH = Bench(64, 96, seed=5)
 TRUTH, CLEAN = binned(BENCH.inserts, 2), np.exp(-BENCH.lines(BENCH.inserts))
@@ -52,6 +53,44 @@ def test_rings_are_removed_or_else_named():
     assert result.estimates["stripes"] == pytest.approx(0.03, rel=0.6)
     assert error(result) < 0.7 * error(left)
     assert (result.fit["causes"], left.fit["causes"]) == ([], ["stripes"])
+
+
+def test_the_offsets_are_the_pixels_errors_and_are_stored(tmp_path):
+    result = solve(COUNTS * GAINS**3)
+    assert relative_error(result.offsets, -3 * np.log(GAINS)) < 0.4
+    result.save(tmp_path / "result.h5")
+    np.testing.assert_array_equal(vg.load_result(tmp_path / "result.h5").offsets, result.offsets)
+    assert sound().offsets is None
+
+
+def test_slabs_join_their_offsets():
+    geometry = vg.ParallelBeam(np.arange(32) * np.pi / 32, columns=32, rows=40)
+    grid, gains = geometry.default_grid(), np.random.default_rng(0).normal(1, 0.03, (40, 32))
+    counts = vg.simulate(0.1 * vg.phantom(grid, "inserts"), geometry, grid, photons=1e4).counts
+    result = vg.reconstruct(vg.Scan(counts * gains, 1e4, geometry), device="cpu", memory="4.4MB")
+    assert len(result.estimates["slabs"]) > 1
+    assert relative_error(result.offsets, -np.log(gains)) < 0.5
+
+
+def test_wide_stripes_show_in_air_but_a_dim_flat_is_no_stripe():
+    wide = 1 + 0.015 * np.cos(np.linspace(0, 5 * np.pi, 64))
+    result, left = solve(COUNTS * wide), solve(COUNTS * wide, stripes=0)
+    assert 0.005 < result.estimates["stripes"] < 0.03
+    assert ring_size(result.mean, sound().mean) < 0.7 * ring_size(left.mean, sound().mean)
+    lines, curvature = np.zeros((8, 1, 40)), np.full((1, 40), 1e6)
+    level = np.random.default_rng(0).normal(-0.02, 1e-3, (1, 40))
+    assert spread_in_air(level, curvature, lines, 1.0) == 0
+
+
+@pytest.mark.parametrize("hardened", [False, True])
+def test_texture_neither_hides_hardening_nor_passes_for_it(hardened):
+    bench = Bench(128, 48)
+    image = vg.phantom(bench.fine, "textured")
+    transmission = np.exp(-bench.lines(3 / 128 * image))
+    if hardened:
+        transmission = bench.hardened([(2.2 * image, ALUMINIUM)], 1.5)[0]
+    scan = bench.scan(bench.counts(transmission, 1e5), 1e5)
+    assert (vg.reconstruct(scan, device="cpu").estimates["hardening"] > 0) == hardened
 
 
 def test_spots_and_shadowed_views_lose_their_weight():
