@@ -107,11 +107,12 @@ def choose_hardening(
 
     best, gain = _likeliest(misfit, ledger)
     # With missing angles the image is too uneven to confirm anything.
-    flat, plain_share = flattest(image, best) if best and plan.unmeasured < INCOMPLETE else (0, 0)
-    if flat > CONFIRMED * best:
-        best = max(best, flat)
-    elif plain_share > PLAIN or gain < UNCONFIRMED_SHARE:
-        best = 0.0  # the coarse voxels' error at a rim can pass for a curve, but cups no image
+    if best and plan.unmeasured < INCOMPLETE:
+        flat, plain_share = flattest(image, best)
+        if flat > CONFIRMED * best:
+            best = max(best, flat)
+        elif plain_share > PLAIN or gain < UNCONFIRMED_SHARE:
+            best = 0.0  # the coarse voxels' error at a rim can pass for a curve, but cups no image
     return float(f"{best / plan.peak:.3g}"), ledger.passes * share
 
 

@@ -6,7 +6,7 @@ from .._types import Array
 APART = 4.0  # standard deviations beyond which a pixel is a fault of its own, and is not shrunk
 # The prior on the image would gladly give up a true tube on the axis for stripes. So no offset
 # passes this many times the spread.
-BOUND = 3.0
+BOUND = 2.5
 DAMPING = 8.0  # the image's step leaves this little room before momentum would diverge
 
 

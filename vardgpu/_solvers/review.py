@@ -20,7 +20,7 @@ RISEN = 1.3  # offsets under a spread that was this much too small have not yet 
 SHADOWED = 0.3  # a view with this share of its rays far from the fit is set aside whole
 MOST_SET_ASIDE = 0.2  # if more of the views disagree, the fault is the geometry's and not theirs
 MANY_OUTLIERS = 1e-3  # a share of the rays that will have left its mark on the image
-HARMLESS = 1 / 16  # outliers in each row of a view; so few leave marks that the next steps remove
+HARMLESS = 1 / 16  # outliers in each row of a view; so few, at first, do not mark the image
 GROWING = 0.1  # while this share of the outliers is new, more are hidden in the image
 
 
@@ -60,7 +60,7 @@ class Review:
         self._last = self.set_aside.copy()
         if offsets and terms.stripes:
             offsets.set_prior(terms.stripes, terms.noise_scale)
-        few = max(HARMLESS * rays / problem.data.view_shape[0], 2)
+        few = 2 if before.any() else max(HARMLESS * rays / problem.data.view_shape[0], 2)
         many = min(MANY_OUTLIERS * rays, GROWING * self.set_aside.sum() + few)
         afresh = change.clip(0).sum() > many or terms.noise_scale < noise / 3
         return bool(change.any()), bool(afresh)
