@@ -38,7 +38,7 @@ class Schedule:
     reweighing: int
     tolerance: float
     bounds: tuple[float, float]
-    usual_epochs: float
+    usual_epochs: float = 3
     enough: float = math.inf
     variance_epochs: float = math.inf
 
@@ -46,7 +46,7 @@ class Schedule:
 # The first reaches the minimum, for comparing methods. The second stops once the mean moves by a
 # fraction of its own standard deviation.
 THOROUGH = Schedule(64, 1, 0.006, (3e-5, 4e-3), 5)
-BRISK = Schedule(32, 2, 0.07, (2e-4, 1.5e-2), 3)
+BRISK = Schedule(32, 2, 0.07, (2e-4, 1.5e-2))
 # In a flat region v falls for as long as it is updated. So that slabs agree on it, however long
 # each takes to settle, they all update it equally often.
 ABREAST = replace(BRISK, variance_epochs=1)
