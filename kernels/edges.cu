@@ -1,7 +1,7 @@
 // Trues the edges of a (y, x, z) image, a slice at a time.
 //
-// Where an edge passes, gamma is large and the prior lets go in every direction. So the voxels on it
-// keep their noise, and what the voxels' squares cannot fit blunts it. But a real edge runs on
+// Where an edge passes, gamma is large and the prior lets go in every direction. So the voxels on
+// it keep their noise, and what the voxels' squares cannot fit blunts it. But a real edge runs on
 // smoothly, and is no wider than one voxel.
 #include "launch.h"
 
@@ -54,7 +54,8 @@ struct TrueEdges {
                 const Real x = rising + falling, y = rising - falling;
                 const float weight = 0.25f * taps[j + 3] * taps[i + 3];
                 xx += weight * x * x, yy += weight * y * y, xy += weight * x * y;
-                if (j * j < 2 && i * i < 2) low = lesser(low, m(j, i)), high = greater(high, m(j, i));
+                if (j * j < 2 && i * i < 2)
+                    low = lesser(low, m(j, i)), high = greater(high, m(j, i));
             }
         }
         const Real slope = xx + yy + 1e-20f, even = (xx - yy) / slope, odd = 2.0f * xy / slope;

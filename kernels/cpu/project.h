@@ -22,10 +22,10 @@ struct Loops {
     // The layers that neighbouring rays can share without leaving the first-level cache.
     static constexpr int BAND = THIN_TILE ? 256 : SLICES == 4 ? 64 : 32;
     static constexpr int BATCH_VIEWS = 32;
-    typedef std::conditional_t<(SLICES > 2), StackCells<std::max(SLICES, 4), PAIR>, Cells<PAIR>> Queued;
+    typedef std::conditional_t<(SLICES > 2), StackCells<std::max(SLICES, 4), PAIR>, Cells<PAIR>>
+        Queued;
     typedef std::conditional_t<SLIVERS, Slivers<std::max(SLICES, 1), PAIR>, Queued> Values;
-    static_assert(WIDE || SLIVERS || 2 * BAND / LANES <= Queue::ROOM,
-                  "a thin ray fits its queue");
+    static_assert(WIDE || SLIVERS || 2 * BAND / LANES <= Queue::ROOM, "a thin ray fits its queue");
 
     const Projection p;
     const Tile tile;
@@ -194,7 +194,8 @@ struct Loops {
         const Loops self = *this;
         self.crossing(begin, end, low, high, [&](Index line, int first, int stop) {
             Values values;
-            self.follow(line, first, stop, [&](auto... way) VARD_INLINED { values.collect(way...); });
+            self.follow(line, first, stop,
+                        [&](auto... way) VARD_INLINED { values.collect(way...); });
             values.add_to(self.p, self.pixel(line), self.p.nz - self.slice, self.ray(line).length);
         });
     }
@@ -205,7 +206,8 @@ struct Loops {
         self.crossing(begin, end, low, high, [&](Index line, int first, int stop) {
             Values values;
             values.load(self.p, self.pixel(line), self.p.nz - self.slice, self.ray(line).length);
-            self.follow(line, first, stop, [&](auto... way) VARD_INLINED { values.spread(way...); });
+            self.follow(line, first, stop,
+                        [&](auto... way) VARD_INLINED { values.spread(way...); });
         });
     }
 
@@ -288,8 +290,8 @@ static void project_all(const Projection& p, float* scratch, bool planar, bool b
             case 8:
                 project_tile<8, WIDE, PAIR>(p, scratch, slice, back);
                 break;
-            case WIDE ? 4 : 2:
-                project_tile<WIDE ? 4 : 2, WIDE, PAIR>(p, scratch, slice, back);
+            case WIDE ? 4:
+                2 : project_tile<WIDE ? 4 : 2, WIDE, PAIR>(p, scratch, slice, back);
                 break;
             default:
                 project_tile<1, WIDE, PAIR>(p, scratch, slice, back);
@@ -323,7 +325,8 @@ VARD_ENTRY project(const Projection* arguments, float* scratch, int planar, int 
 VARD_ENTRY scratch_floats(const Projection* p, int planar, Index* floats) {
     *floats = 0;
     for (int axis = 0; !p->upright && axis < (planar ? 2 : 3); ++axis) {
-        const Tile tile(*p, nullptr, axis, planar ? tile_slices(p->nz, p->beams) : 0, p->square ? 2 : 1);
+        const Tile tile(*p, nullptr, axis, planar ? tile_slices(p->nz, p->beams) : 0,
+                        p->square ? 2 : 1);
         *floats = std::max(*floats, tile.floats());
     }
 }

@@ -1,6 +1,7 @@
-// A thin ray through one slice, or two. Its tile keeps LANES layers of a cell side by side, as a "sliver".
-// In LANES layers the ray meets only a few neighbouring slivers, and each takes one vector of
-// weights, some of them zero. That is fewer instructions than picking cells out one by one.
+// A thin ray through one slice, or two. Its tile keeps LANES layers of a cell side by side, as a
+// "sliver". In LANES layers the ray meets only a few neighbouring slivers, and each takes one
+// vector of weights, some of them zero. That is fewer instructions than picking cells out one by
+// one.
 //
 // In a tile with a shear of 1 or -1 the slivers run diagonally, so that steep rays meet few too.
 #pragma once
@@ -20,8 +21,8 @@ VARD_FN Index fixed(float coarse, float fine) {
 }
 
 // Calls apply(k, sliver, shares) for the k-th of COUNT slivers in every LANES layers of
-// [first, stop). `base` is sliver 0 of the first layers. The ray's first sliver is the one that holds
-// its position in the first of the LANES layers, plus `lead`.
+// [first, stop). `base` is sliver 0 of the first layers. The ray's first sliver is the one that
+// holds its position in the first of the LANES layers, plus `lead`.
 template <int COUNT, int FLOATS, class Apply>
 VARD_FN void cross_slivers(const Ray<1>& ray, int shear, float* base, Index advance, int first,
                            int stop, float lead, Apply apply) {
@@ -75,7 +76,8 @@ struct Slivers {
 
     VARD_METHOD void collect(int k, const float* sliver, Real share) {
         for (int r = 0; r < ALL; ++r)
-            value[k % SETS][r] += (r < SLICES ? share : square(share)) * read<Real>(sliver + r * LANES);
+            value[k % SETS][r] +=
+                (r < SLICES ? share : square(share)) * read<Real>(sliver + r * LANES);
     }
     VARD_METHOD void spread(int, float* sliver, Real share) const {
         for (int r = 0; r < ALL; ++r, sliver += LANES)

@@ -30,11 +30,13 @@ struct StackCells {
                 float* cell = base + step.offset[j];
                 const Run lower = step.lower[j] - Run{}, upper = step.upper[j] - Run{};
                 // The rays that follow will need these, in more layers than the processor follows.
-                for (int line = 0; line < CELL; line += 16) __builtin_prefetch(cell + 3 * CELL + line);
+                for (int line = 0; line < CELL; line += 16)
+                    __builtin_prefetch(cell + 3 * CELL + line);
 #pragma GCC unroll 8
                 for (int r = 0; r < ALL; ++r) {
                     apply(2 * j % SETS, r, cell + r * WIDTH, r < RUNS ? lower : lower * lower);
-                    apply((2 * j + 1) % SETS, r, cell + CELL + r * WIDTH, r < RUNS ? upper : upper * upper);
+                    apply((2 * j + 1) % SETS, r, cell + CELL + r * WIDTH,
+                          r < RUNS ? upper : upper * upper);
                 }
             }
         }

@@ -33,10 +33,10 @@ struct Interior {
     }
 };
 
-// Calls use(k, picker) for the runs [first, stop), with the cheapest picker for each. A run's indices
-// start at starts[k], rise with k and span at most `span`; they are interior if the first is below
-// `interior`. They are found beforehand: in one loop, the chain from a run's number to its values is
-// too long for the processor to overlap.
+// Calls use(k, picker) for the runs [first, stop), with the cheapest picker for each. A run's
+// indices start at starts[k], rise with k and span at most `span`; they are interior if the first
+// is below `interior`. They are found beforehand: in one loop, the chain from a run's number to its
+// values is too long for the processor to overlap.
 template <class Use>
 VARD_FN void each_run(int first, int stop, const Whole* starts, int span, int interior, int count,
                       bool near, Use use) {
@@ -58,8 +58,8 @@ static void forward_column(const Projection& p, Index line, Real* scratch) {
     const int runs = (p.rows + LANES - 1) / LANES, nz = p.nz, extent = path.axis() ? p.ny : p.nx;
     const Index row_stride = (Index)p.nx * nz, step = path.axis() ? nz : row_stride;
     const Index step_across = path.axis() ? row_stride : nz;
-    Real *__restrict rise = scratch, *__restrict flatness = rise + runs;
-    Real *__restrict mean = flatness + runs, *__restrict squares = mean + runs;
+    Real* __restrict rise = scratch, * __restrict flatness = rise + runs;
+    Real* __restrict mean = flatness + runs, * __restrict squares = mean + runs;
     Whole* __restrict voxels = (Whole*)(squares + runs);
     for (int k = 0; k < runs; ++k) {
         rise[k] = rise_of(column, to_real(lane_numbers() + k * LANES));
@@ -72,9 +72,11 @@ static void forward_column(const Projection& p, Index line, Real* scratch) {
     for (int start = path.first(); start < path.stop(); start += LANES / 2) {
         const Whole layers = (lane_numbers() >> 1) + start;
         const Split parts = split(path.track[0], path.steepness[0], to_real(layers));
-        const Crossing<Real> ways = crossing_of(path, column, to_real(layers), parts.lower_share, side);
+        const Crossing<Real> ways =
+            crossing_of(path, column, to_real(layers), parts.lower_share, side);
         const Whole cells = to_whole(parts.cell + side);
-        const Whole met = (ways.share != 0.0f) & (cells >= 0) & (cells < extent) & (layers < path.stop());
+        const Whole met =
+            (ways.share != 0.0f) & (cells >= 0) & (cells < extent) & (layers < path.stop());
         const Real per_spans = reciprocal(ways.span), per_middles = reciprocal(ways.middle);
         // Only the rows that pass within a voxel of the volume are visited.
         auto run_at = [&](float z) {
@@ -97,13 +99,17 @@ static void forward_column(const Projection& p, Index line, Real* scratch) {
                 __builtin_prefetch(means + ahead + voxels[k][0]);
                 if (PAIR) __builtin_prefetch(variances + ahead + voxels[k][0]);
             }
-            each_run(first, stop, voxels, span, interior, nz, near, [&](int k, auto at) VARD_INLINED {
-                const Real face = to_real(voxels[k]) + lowest_face;
-                const Real lower = share * share_under(face, rise[k], middle, flatness[k] * per_span);
-                const Real upper = share - lower;
-                mean[k] += lower * at(means, 0) + upper * at(means, 1);
-                if (PAIR) squares[k] += square(lower) * at(variances, 0) + square(upper) * at(variances, 1);
-            });
+            each_run(
+                first, stop, voxels, span, interior, nz, near, [&](int k, auto at) VARD_INLINED {
+                    const Real face = to_real(voxels[k]) + lowest_face;
+                    const Real lower =
+                        share * share_under(face, rise[k], middle, flatness[k] * per_span);
+                    const Real upper = share - lower;
+                    mean[k] += lower * at(means, 0) + upper * at(means, 1);
+                    if (PAIR)
+                        squares[k] +=
+                            square(lower) * at(variances, 0) + square(upper) * at(variances, 1);
+                });
         }
     }
     for (int k = 0; k < runs; ++k) {
@@ -121,9 +127,11 @@ static void back_view(const Projection& p, int view, int y, int x, int count, in
     const Camera& camera = ((const Camera*)p.cameras)[view];
     const Pixels first = shadow_columns(camera, y, x, p.columns);
     const Pixels last = shadow_columns(camera, y, x + count - 1, p.columns);
-    const Real xs = to_real(lane_numbers() + x), ys = splat((float)y), lanes = to_real(lane_numbers());
+    const Real xs = to_real(lane_numbers() + x), ys = splat((float)y),
+               lanes = to_real(lane_numbers());
     const int rows = p.rows;
-    for (int pixel = std::min(first.first, last.first); pixel <= std::max(first.last, last.last); ++pixel) {
+    for (int pixel = std::min(first.first, last.first); pixel <= std::max(first.last, last.last);
+         ++pixel) {
         const Index line = (Index)view * p.columns + pixel;
         const Ray<1>& path = ((const Ray<1>*)p.rays)[line];
         const Column column = ((const Column*)p.upright)[line];
@@ -131,7 +139,8 @@ static void back_view(const Projection& p, int view, int y, int x, int count, in
         const Split parts = split(path.track[0], path.steepness[0], layer);
         const Real side = (path.axis() ? ys : xs) - parts.cell;
         const Crossing<Real> ways = crossing_of(path, column, layer, parts.lower_share, side);
-        const Whole met = (ways.share != 0.0f) & ((side == 0.0f) | (side == 1.0f)) & (lane_numbers() < count);
+        const Whole met =
+            (ways.share != 0.0f) & ((side == 0.0f) | (side == 1.0f)) & (lane_numbers() < count);
         const float* rays = p.mean_rays + line * rows;
         const float* square_rays = PAIR ? p.square_rays + line * rows : rays;
         const float source = column.source_height, lowest_face = 0.5f - source;
@@ -142,34 +151,41 @@ static void back_view(const Projection& p, int view, int y, int x, int count, in
         // Only the voxels that lie within one of the detector's cone are visited.
         const Real low = source - column.level_row * ways.middle - 2.0f;
         const Real high = low + (float)rows * ways.middle + 4.0f;
-        auto run_at = [&](Real z) { return to_whole(lesser(greater(z * (1.0f / LANES), 0.0f), (float)runs)); };
+        auto run_at = [&](Real z) {
+            return to_whole(lesser(greater(z * (1.0f / LANES), 0.0f), (float)runs));
+        };
         const Whole first_runs = run_at(low), stops = run_at(high + (float)LANES);
-        const Real reach = greater(magnitude(greater(low, 0.0f) - source), magnitude(lesser(high, (float)p.nz) - source));
+        const Real reach = greater(magnitude(greater(low, 0.0f) - source),
+                                   magnitude(lesser(high, (float)p.nz) - source));
         const Whole acrosses = rows_across(reach + 1.0f, per_nears, per_fars);
         const Whole spreads = to_whole(7.0f * per_nears + 1.01f);
         const Whole nears = (7.0f * per_nears + to_real(acrosses) < 15.0f) & -(rows >= 16);
-        const bool roomy = LANES == 8 && (line + 1) * rows + 2 * LANES <= (Index)p.views * p.columns * rows;
+        const bool roomy =
+            LANES == 8 && (line + 1) * rows + 2 * LANES <= (Index)p.views * p.columns * rows;
         const Whole interiors = nears & -roomy & (rows + 1 - acrosses - spreads);
         for (unsigned todo = bits_of(met); todo; todo &= todo - 1) {
-            const int j = __builtin_ctz(todo), first_run = first_runs[j], stop = stops[j], across = acrosses[j];
+            const int j = __builtin_ctz(todo), first_run = first_runs[j], stop = stops[j],
+                      across = acrosses[j];
             const float share = ways.share[j], middle = ways.middle[j], per_span = per_spans[j];
-            Real *__restrict mean = sums + 2 * j * runs, *__restrict squares = mean + runs;
+            Real* __restrict mean = sums + 2 * j * runs, * __restrict squares = mean + runs;
             auto face_of = [&](int k) { return (lanes + (float)(k * LANES - 1)) + lowest_face; };
             for (int k = first_run; k < stop; ++k)
                 starts[k] = to_whole(first_row_of(column, face_of(k), per_nears[j], per_fars[j]));
             auto add = [&](auto shifts) VARD_INLINED {
-                each_run(first_run, stop, starts, spreads[j], interiors[j], rows, nears[j], [&](int k, auto at) VARD_INLINED {
-                    const Real face = face_of(k), row = to_real(starts[k]);
-                    Real own = {}, other = {};
-                    for (int shift = 0; shift < shifts; ++shift) {
-                        const Real rise = rise_of(column, row + (float)shift);
-                        const Real weight = share_within(face, rise, middle, flatness_of(rise) * per_span);
-                        own += weight * at(rays, shift);
-                        if (PAIR) other += square(weight) * at(square_rays, shift);
-                    }
-                    mean[k] += share * own;
-                    if (PAIR) squares[k] += square(share) * other;
-                });
+                each_run(first_run, stop, starts, spreads[j], interiors[j], rows, nears[j],
+                         [&](int k, auto at) VARD_INLINED {
+                             const Real face = face_of(k), row = to_real(starts[k]);
+                             Real own = {}, other = {};
+                             for (int shift = 0; shift < shifts; ++shift) {
+                                 const Real rise = rise_of(column, row + (float)shift);
+                                 const Real weight =
+                                     share_within(face, rise, middle, flatness_of(rise) * per_span);
+                                 own += weight * at(rays, shift);
+                                 if (PAIR) other += square(weight) * at(square_rays, shift);
+                             }
+                             mean[k] += share * own;
+                             if (PAIR) squares[k] += square(share) * other;
+                         });
             };
             across == 2 ? add(std::integral_constant<int, 2>()) : add(across);
         }
@@ -179,7 +195,8 @@ static void back_view(const Projection& p, int view, int y, int x, int count, in
 template <bool PAIR>
 static void back_pillars(const Projection& p, int y, int x, Real* sums) {
     const int runs = (p.nz + LANES - 1) / LANES;
-    const int first = std::max(x, p.support[2 * y]), stop = std::min(x + LANES, p.support[2 * y + 1]);
+    const int first = std::max(x, p.support[2 * y]),
+              stop = std::min(x + LANES, p.support[2 * y + 1]);
     std::fill(sums, sums + 2 * LANES * runs, Real{});
     for (int view = 0; first < stop && view < p.views; ++view)
         back_view<PAIR>(p, view, y, first, stop - first, runs, sums + 2 * (first - x) * runs,

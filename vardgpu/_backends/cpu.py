@@ -14,7 +14,7 @@ import numpy as np
 from .._errors import DeviceError, one_of
 from .._types import Array, Host
 from .base import SUM_SLOTS, Backend
-from .host import free_host_memory, usable_cores
+from .host import cpu_quota, free_host_memory
 from .sources import kernels, native_path
 
 
@@ -44,6 +44,9 @@ def _load(instructions: str) -> ctypes.CDLL:
     return ctypes.CDLL(str(native_path(f"cpu-{instructions}.so")))
 
 
+_quota = functools.cache(cpu_quota)
+
+
 def instruction_set() -> str:
     """The best that the processor runs, unless VARDGPU_CPU names "baseline"."""
     usable = ["baseline", "avx2"] if _describe(_load("baseline"))[2] else ["baseline"]
@@ -59,7 +62,9 @@ class CpuBackend(Backend):
         if problem := why_unavailable():
             raise DeviceError(problem)
         self._library = _load(instruction_set())
-        self._library.limit_threads(usable_cores())
+        # OpenMP knows the affinity itself, and may since have bound this thread to one core.
+        if "OMP_NUM_THREADS" not in os.environ and (quota := _quota()):
+            self._library.limit_threads(quota)
         self.threads, self._pieces, _, self.lanes = _describe(self._library)
         self._partial = np.empty(SUM_SLOTS * self._pieces)
         self._scratch = np.empty(0, np.float32)

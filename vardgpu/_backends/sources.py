@@ -15,8 +15,8 @@ SCALARS = {"float": np.float32, "double": np.float64, "int": np.int32, "Index": 
 MODULES = (
     "algebra",
     "axes",
-    "fbp",
     "edges",
+    "fbp",
     "features",
     "likelihood",
     "priors",
