@@ -59,7 +59,7 @@ def compare(geometry: Any, side: int, slices: int, device: str) -> list[Any]:
 
 def killed_and_resumed(path: Path, grid: vg.Grid, cap: int, slabs: int) -> vg.Result:
     output = path.with_name("again.h5")
-    flags = f"--device cpu --workers 2 --memory {cap} --grid {grid.shape[0]}"
+    flags = f"--device cpu --workers 2 --memory {cap} --grid {','.join(map(str, grid.shape))}"
     command = [sys.executable, "-m", "vardgpu", "recon", path, "-o", output, *flags.split()]
     command += ["--voxel-size", repr(grid.voxel_size)]
     first = subprocess.Popen(command, start_new_session=True)

@@ -44,15 +44,17 @@ struct TrueEdges {
             return pick(dx < 0 ? place >= -dx * nz : place < (nx - dx) * nz, value, splat(0.0f));
         };
         // The slopes at the 6 x 6 corners around, weighted by a Gaussian of 1.7 voxels.
-        const float taps[6] = {0.0855f, 0.1718f, 0.2427f, 0.2427f, 0.1718f, 0.0855f};
+        auto tap = [](int k) {
+            return k == 0 || k == -1 ? 0.2427f : k == 1 || k == -2 ? 0.1718f : 0.0855f;
+        };
         Real xx = splat(0.0f), yy = xx, xy = xx, low = m(0, 0), high = low;
-        VARD_UNROLLED
+#pragma unroll 1  // or the GPU runs out of registers
         for (int j = -3; j < 3; ++j) {
             VARD_UNROLLED
             for (int i = -3; i < 3; ++i) {
                 const Real rising = m(j + 1, i + 1) - m(j, i), falling = m(j, i + 1) - m(j + 1, i);
                 const Real x = rising + falling, y = rising - falling;
-                const float weight = 0.25f * taps[j + 3] * taps[i + 3];
+                const float weight = 0.25f * tap(j) * tap(i);
                 xx += weight * x * x, yy += weight * y * y, xy += weight * x * y;
                 if (j * j < 2 && i * i < 2)
                     low = lesser(low, m(j, i)), high = greater(high, m(j, i));

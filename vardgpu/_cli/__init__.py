@@ -21,7 +21,9 @@ class _Commands(click.Group):
         for stream in (sys.stdout, sys.stderr):  # a file's name need not be valid text
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="backslashreplace")
-        logging.basicConfig(format="%(message)s")
+        handler = logging.StreamHandler()
+        handler.setLevel(logging.WARNING)  # Dask tells of every connection
+        logging.basicConfig(format="%(message)s", handlers=[handler])
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", DataWarning)  # the report says the same
