@@ -28,6 +28,7 @@ TRIAL_SIDE, TRIAL_SLICES, TRIAL_VIEWS = 256, 32, 16
 # other work that is worth so many passes and so many steps.
 SEARCH_EPOCHS, OTHER_PASSES, OTHER_STEPS = 2.0, 3.0, 50
 DRAFT_PASSES = 3.0  # to set a sketch up, and to project what lies outside a slab twice
+CONE_SLAB_COST = 1.3  # over what the trial says; whole runs gave 1.0 to 1.7
 SBL_PASSES = 27_000
 PREPARING = 3e-8  # seconds for a ray
 
@@ -63,7 +64,7 @@ def expected_seconds(
     slabs = math.ceil(plan.slices / cut.rows)
     if slabs > 1 and needs_draft(geometry, settings):
         passes += DRAFT_STEPS / subsets_for(geometry, settings, BRISK) + DRAFT_PASSES
-        steps += DRAFT_STEPS
+        passes, steps = CONE_SLAB_COST * passes, CONE_SLAB_COST * (steps + DRAFT_STEPS)
     solved = 1 + 2 * cut.overlap * (slabs - 1) / plan.slices
     return solved * (passes * for_pass + steps * for_step + PREPARING * math.prod(geometry.shape))
 
