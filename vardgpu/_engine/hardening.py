@@ -37,7 +37,7 @@ SLIGHTEST = 0.07  # a curve below this rung cannot be told from the coarse voxel
 STIFF, SUPPLE, CONFIRMED = 20.0, 1.2, 0.4
 # An object with less than the first share plain is too textured to show it, and the curve must then
 # remove the second share of the misfit.
-PLAIN, UNCONFIRMED_SHARE = 0.25, 0.04
+PLAIN, UNCONFIRMED_SHARE = 0.25, 0.05
 INCOMPLETE = 0.2  # the share of directions that no ray measures
 LEVEL_ROWS, NEARLY_LEVEL = 4, 0.02  # and the sine of their rise
 THINNEST = 0.1  # objects with no longer line integral than this cannot harden a beam measurably

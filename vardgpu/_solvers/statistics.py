@@ -121,6 +121,8 @@ def spread_in_air(seen: Host, curvature: Host, lines: Host, noise: float) -> flo
     if len(bright) < max(FEWEST_BRIGHT, BRIGHT_SHARE * len(level)):
         return 0.0
     spread = float(np.sqrt(np.mean(bright**2)))
+    if spread > AIR:  # a phase fringe, and no gain
+        return 0.0
     # Air that is all as bright has a wrong flat, and no stripes.
     return spread * bool(level.var() - np.mean(noise / curvature[air]) > (UNEVEN * spread) ** 2)
 
