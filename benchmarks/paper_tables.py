@@ -41,6 +41,7 @@ VARD = {
 }
 MLE = {1e4: 5.64, 1e5: 1.63}
 SBL = {1e4: 3.15, 1e5: 0.97, 1e3: 9.82}
+SBL_PROBES = 16  # at 64², the default of 64 changes the error by a thousandth of itself
 
 
 @dataclass
@@ -73,7 +74,7 @@ def cells(sbl_side: int) -> list[Cell]:
             options = {"method": "reweighted-l2", "prior": prior, "epsilon": 10.0 ** (2 * k - 8)}
             found.append(Cell(f"ℓ2-{prior[0].upper()} ε=1e{2 * k - 8}", eta, figure, options))
     for eta, figure in SBL.items():
-        found.append(Cell("SBL", eta, figure, {"method": "sbl"}, sbl_side))
+        found.append(Cell("SBL", eta, figure, {"method": "sbl", "probes": SBL_PROBES}, sbl_side))
         if sbl_side != 256:  # something to compare it with
             found.append(Cell("VARD-C", eta, None, {"prior": "complete", "strength": 1}, sbl_side))
     return found

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from common import paper_experiment
 from reference import relative_error
 from scanners import METHODS, paper_scanner, small_scan
 
@@ -76,6 +77,13 @@ def test_every_method_reconstructs(name):
     assert (result.std is not None) == name.startswith(("vard", "sbl"))
     assert (result.gamma is not None) == name.startswith(("vard", "sbl", "l2"))
     assert result.passes <= options.get("max_passes", np.inf)
+
+
+@pytest.mark.slow
+def test_sbl_stays_sound_with_few_probes():
+    scan, grid, truth = paper_experiment(1e3, 64)
+    result = solve(scan, grid, method="sbl", probes=16, reference_attenuation=0.019)
+    assert relative_error(result.mean, truth) < 0.07
 
 
 @pytest.mark.parametrize("options", [{}, METHODS["vard-paper"], METHODS["map"], METHODS["fbp"]])

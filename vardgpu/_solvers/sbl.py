@@ -58,6 +58,8 @@ class SblSolver:
         ]
         self.weights = problem.projector.fill(problem.new_volume(), 1 / START_GAMMA)
         self._preconditioner = problem.new_volume()
+        own = (psi.diagonal() ** 2).astype(np.float32)
+        self._own = self._backend.upload(own.reshape(self.weights.shape))
         self.converged = False
 
     def run(self) -> None:
@@ -80,7 +82,8 @@ class SblSolver:
             if not solved:
                 break
             stacked.add_copies(products, gamma)
-            backend.power(gamma, gamma, 1)
+            backend.multiply(single.work, self._own, self._preconditioner)
+            self._raise_to(gamma, single.work)
             differences = single.times(single.psi, mean.solution, single.work)
             backend.multiply(gamma, differences, differences, gamma)
             backend.power(self.weights, gamma, -1)
@@ -125,8 +128,11 @@ class SblSolver:
             stacked.solve(system, FINAL_PROBE_TOLERANCE)
             backend.multiply(products, probe, system.solution, products)
         stacked.add_copies(products, estimate)
-        # No variance is below 1 / P[j, j], whatever the probes say.
-        backend.combine(estimate, estimate, 1.0, self._preconditioner, -1.0)
-        backend.power(estimate, estimate, 1)
-        backend.combine(estimate, estimate, 1.0, self._preconditioner, 1.0)
+        self._raise_to(estimate, self._preconditioner)
         return estimate
+
+    def _raise_to(self, estimate: Array, least: Array) -> None:
+        """No variance of aᵀx is below a[j]² / P[j, j], whatever the probes say."""
+        self._backend.combine(estimate, estimate, 1.0, least, -1.0)
+        self._backend.power(estimate, estimate, 1)
+        self._backend.combine(estimate, estimate, 1.0, least, 1.0)
