@@ -11,6 +11,7 @@ from spheres import chords, expose, scanner, turn
 
 import vardgpu as vg
 from vardgpu._report.text import notes_about, warnings_about
+from vardgpu._solvers.rings import _chords
 from vardgpu._solvers.statistics import spread_in_air
 
 BENCH = Bench(64, 96, seed=5)
@@ -55,6 +56,35 @@ def test_rings_are_removed_or_else_named():
     assert (result.fit["causes"], left.fit["causes"]) == ([], ["stripes"])
 
 
+@pytest.mark.parametrize(("beam", "rows"), [("parallel", 1), ("fan", 1), ("cone", 10)])
+def test_a_faint_tube_on_the_axis_outlives_the_stripes(beam, rows):
+    geometry, _ = scanner(beam, turn(96), rows, 64)
+    lines = chords(
+        geometry, [(0, 0, None, 0.8, 0.5), (0, 0, None, 0.5, 0.2), (0, 0, None, 0.4, -0.2)]
+    )
+    counts = expose(lines, 1e4)
+    gains = np.random.default_rng(1).normal(1, 0.01, counts.shape[1:])
+    striped, clean = (
+        vg.reconstruct(vg.Scan(counts * g, 1e4, geometry), device="cpu", hardening=0)
+        for g in (gains, 1)
+    )
+    radius = np.hypot(*vg.Grid(striped.mean.shape[-2:], 1 / 32).coordinates())
+    wall, core = np.abs(radius - 0.45) < 0.03, radius < 0.3
+    kept, whole = (r.mean[..., wall].mean() - r.mean[..., core].mean() for r in (striped, clean))
+    assert striped.estimates["stripes"] > 0
+    assert kept == pytest.approx(whole, rel=0.2)
+
+
+def test_a_rings_shadow_is_its_projection():
+    grid, places = vg.Grid((400, 400), 0.1), np.arange(40) - 19.2
+    profile = np.random.default_rng(0).random(18)
+    image = np.interp(np.hypot(*grid.coordinates()), np.arange(19) + 0.5, np.r_[profile, 0])
+    lines = vg.Projector(vg.ParallelBeam([0.3], columns=40, center=19.2), grid, "cpu").forward(
+        image
+    )
+    assert relative_error(_chords(places, 18) @ profile, lines[0]) < 2e-3
+
+
 def test_the_offsets_are_the_pixels_errors_and_are_stored(tmp_path):
     result = solve(COUNTS * GAINS**3)
     assert relative_error(result.offsets, -3 * np.log(GAINS)) < 0.4
@@ -76,7 +106,7 @@ def test_wide_stripes_show_in_air_but_a_dim_flat_is_no_stripe():
     wide = 1 + 0.015 * np.cos(np.linspace(0, 5 * np.pi, 64))
     result, left = solve(COUNTS * wide), solve(COUNTS * wide, stripes=0)
     assert 0.005 < result.estimates["stripes"] < 0.03
-    assert ring_size(result.mean, sound().mean) < 0.7 * ring_size(left.mean, sound().mean)
+    assert ring_size(result.mean, sound().mean) < 0.5 * ring_size(left.mean, sound().mean)
     lines, curvature = np.zeros((8, 1, 40)), np.full((1, 40), 1e6)
     level = np.random.default_rng(0).normal(-0.02, 1e-3, (1, 40))
     assert spread_in_air(level, curvature, lines, 1.0) == 0

@@ -32,6 +32,7 @@ from .plan import Plan
 from .problems import build_problem, build_projector, build_solver
 from .residual_image import ResidualImage
 from .resume import Checkpoint, restore_state, save_state
+from .rings import level_rings
 from .settings import OFF, OFF_FOR_VARD, Settings
 from .slabs import Slab
 from .survey import Survey, learned_settings
@@ -205,6 +206,8 @@ class _Piece:
 
         with contextlib.suppress(Stop):
             solver.run(after_evaluation)
+            if isinstance(solver, FastSolver):
+                level_rings(solver, record.geometry, self.plan)
         record.converged = solver.converged
         return solver.evaluation, findings
 

@@ -110,7 +110,7 @@ class ScannerLikelihood(Likelihood):
             "pixels": self._pixels,
             "reach": self._reach,
             "mixing": softening - 2 * sharpening,
-            "offsets": self.offsets.ahead if self.offsets and self.offsets.free else None,
+            "offsets": self.offsets.ahead if self.offsets and self.terms.stripes else None,
         }
 
     def _arguments(self, views: range, **given: Any) -> dict[str, Any]:

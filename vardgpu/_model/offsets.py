@@ -1,7 +1,7 @@
 """Errors in the pixels' gains, which make rings. They are solved for with the image."""
 
 from .._backends.base import Backend
-from .._types import Array
+from .._types import Array, Host
 
 APART = 4.0  # standard deviations beyond which a pixel is a fault of its own, and is not shrunk
 # The prior on the image would gladly give up a true tube on the axis for stripes. So no offset
@@ -75,6 +75,17 @@ class Offsets:
             deviations=APART,
             **self._state(),
         )
+
+    def usual(self) -> Host:
+        """(column, row): the values, but 0 for a pixel that is a fault of its own."""
+        values, precision = (self._backend.download(a)[0] for a in (self.values, self.precision))
+        return values * (precision > 0.5 * precision.max())
+
+    def take_up(self, lines: Array) -> None:
+        """Moves them by the mean of these views' line integrals, and then no further."""
+        self._sum(self.moved, lines, False)
+        self._backend.combine(self.moved, self.moved, 1 / len(lines))
+        self.free = False
 
     def prior_sum(self, out: Array) -> None:
         """Writes twice the prior's term into `out`."""

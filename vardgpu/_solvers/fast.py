@@ -16,6 +16,7 @@ from .._model.problem import Problem
 from .._types import Array
 
 MOST_EPOCHS = 100
+FEW_SUBSETS = 4
 ROUNDING = 1e-7  # of the objective's terms
 HOPELESS_DAMPING = 1e3  # if steps this much shorter still raise the objective, it is at its floor
 
@@ -121,9 +122,9 @@ class FastSolver:
         self.pace = Pace(**numbers)  # type: ignore[arg-type]
 
     @property
-    def spare(self) -> Array:
-        """A volume that holds nothing between sweeps."""
-        return self._subset_gradient
+    def spare(self) -> tuple[Array, Array]:
+        """A volume that holds nothing between sweeps, and one that `drop_momentum` fills again."""
+        return self._subset_gradient, self._ahead
 
     def lend_volumes(self) -> list[Array]:
         """Volumes that a caller may overwrite, if it then calls `drop_momentum` and `start`."""
@@ -165,8 +166,9 @@ class FastSolver:
         self._hold()
 
     def advance(self, steps: int | None = None) -> None:
-        """Steps with no full pass after them; by default an epoch's."""
-        sweeps = -(-(steps or self.schedule.steps) // self.pace.subsets)
+        """Steps with no full pass after them; by default an epoch's, or fewer where they are dear."""
+        usual = self.schedule.steps * (4 if self.pace.subsets > FEW_SUBSETS else 3) // 4
+        sweeps = -(-(steps or usual) // self.pace.subsets)
         for _ in range(int(min(sweeps, self.problem.ledger.left() - 1))):
             self._sweep()
 
@@ -186,7 +188,7 @@ class FastSolver:
     def epoch(self) -> bool:
         """Returns whether the epoch was kept."""
         problem, before, offsets = self.problem, self.evaluation, self.problem.likelihood.offsets
-        self.advance()
+        self.advance(self.schedule.steps)
         self.pace.epochs += 1
         if offsets:
             offsets.advance()

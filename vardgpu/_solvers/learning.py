@@ -178,7 +178,7 @@ class _Search:
     def _score(self, *, first: bool = False) -> Host:
         """The squared residuals of the unseen views, summed over runs of neighbouring pixels."""
         problem, backend = self._problem, self._problem.backend
-        problem.project(self._unseen, problem.trued(self._solver.spare))
+        problem.project(self._unseen, problem.trued(self._solver.spare[0]))
         if problem.likelihood.terms.outliers and first:
             self._review.judge(self._unseen, lenience=10.0)
         run = max(problem.data.pixels // 32, 1)
