@@ -166,7 +166,7 @@ class FastSolver:
         self._hold()
 
     def advance(self, steps: int | None = None) -> None:
-        """Steps with no full pass after them; by default an epoch's, or fewer where they are dear."""
+        """Steps with no full pass after them; by default an epoch's, or fewer if they are dear."""
         usual = self.schedule.steps * (4 if self.pace.subsets > FEW_SUBSETS else 3) // 4
         sweeps = -(-(steps or usual) // self.pace.subsets)
         for _ in range(int(min(sweeps, self.problem.ledger.left() - 1))):
