@@ -20,6 +20,14 @@ struct StackCells {
     typedef typename FloatRun<WIDTH>::type Run;
     Run value[SETS][ALL] = {};
 
+    VARD_METHOD static Run broadcast(float share) {
+        Run run = share - Run{};
+#ifdef __AVX2__
+        asm("" : "+x"(run));  // or GCC squares the share first, and shuffles both into place
+#endif
+        return run;
+    }
+
     template <class Apply>
     VARD_METHOD static void each(float* base, const Filling& filled, Apply apply) {
         constexpr int CELL = ALL * WIDTH;
@@ -28,7 +36,7 @@ struct StackCells {
 #pragma GCC unroll 8
             for (int j = 0; j < LANES; ++j) {
                 float* cell = base + step.offset[j];
-                const Run lower = step.lower[j] - Run{}, upper = step.upper[j] - Run{};
+                const Run lower = broadcast(step.lower[j]), upper = broadcast(step.upper[j]);
                 // The rays that follow will need these, in more layers than the processor follows.
                 for (int line = 0; line < CELL; line += 16)
                     __builtin_prefetch(cell + 3 * CELL + line);

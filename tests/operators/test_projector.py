@@ -152,6 +152,7 @@ def test_odd_sizes(device, views, columns, rows):
 @pytest.mark.parametrize("name", ["fan", "cone"])
 def test_batches_of_views_give_the_whole(name, monkeypatch):
     monkeypatch.setattr("vardgpu._backends.cpu.CpuBackend.batch_rays", 1)
+    monkeypatch.setattr("vardgpu._operators.projector.BATCH_RAYS", 1)
     projector = vg.Projector(*SCANNERS[name], "cpu")
     assert projector._views.batch < len(projector.geometry.vectors)
     check_operators(projector, matrix_of(name))

@@ -17,6 +17,9 @@ from .views import ViewProjector
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
+# Each batch copies the volume and wakes the threads. The caller holds all the rays anyway.
+BATCH_RAYS = 1 << 21
+
 
 class Projector:
     """The system matrix Φ, never stored: Φ[i, j] is the length of ray i in voxel j.
@@ -39,7 +42,9 @@ class Projector:
         self._backend = select(device)
         self.device = self._backend.name
         with self._backend.active():
-            self._views = ViewProjector(self._backend, geometry, grid, wide=detector_width)
+            self._views = ViewProjector(
+                self._backend, geometry, grid, wide=detector_width, least_rays=BATCH_RAYS
+            )
 
     def forward(self, x: Any) -> Array:
         """Φx."""

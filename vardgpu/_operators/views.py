@@ -29,6 +29,7 @@ class ViewProjector:
         scale: multiplies every length.
         wide: average over each detector pixel, in place of the thin ray through its centre.
         order: which of the geometry's views, and in what order.
+        least_rays: in a batch, if that is more than the back end asks for.
     """
 
     def __init__(
@@ -40,6 +41,7 @@ class ViewProjector:
         scale: float = 1.0,
         wide: bool = False,
         order: Host | slice = slice(None),
+        least_rays: int = 0,
     ) -> None:
         self.backend, self._grid = backend, grid
         self._unit = self._scale = scale
@@ -53,7 +55,8 @@ class ViewProjector:
             int(np.diff(lattice_of(grid).support_ranges()).sum()) * lattice_of(grid).shape[0]
         )  # voxels
         self.view_shape = (geometry.columns, geometry.rows or 1)
-        self.batch = views_per_batch(optics, int(np.prod(grid.shape)), backend.batch_rays)
+        least_rays = max(least_rays, backend.batch_rays)
+        self.batch = views_per_batch(optics, int(np.prod(grid.shape)), least_rays)
 
         # One slice's rays serve a whole stack and are kept; rays in space are traced as needed.
         # An upright cone's columns have paths in the plane, which are kept too.
