@@ -31,6 +31,13 @@ struct Tile {
     Index origin() const { return border * pitch + (slices ? 0 : border * cell_floats); }
     float* layer(int index) const { return data + index * layer_pitch + origin(); }
     float* slivers(int first) const { return data + first * layer_pitch + LANES * origin(); }
+    // Of a plain tile. Those with a shear of 1 and -1 lie after it.
+    Tile with_shear(int other) const {
+        Tile tile = *this;
+        tile.shear = other;
+        tile.data += (other + 3) % 3 * floats();
+        return tile;
+    }
     void clear(int first, int stop) const {
         std::memset(data + first * layer_pitch, 0, sizeof(float) * (stop - first) * layer_pitch);
     }
@@ -71,12 +78,13 @@ static void exchange_cells(const Projection& p, const Tile& tile, int first, int
     }
 }
 
-// The same for the tile of slivers.h: (LANES layers, cell, channel, slice, layer within them).
+// The same for the plain tile of slivers.h: (LANES layers, cell, channel, slice, layer within
+// them).
 template <int SLICES, int CHANNELS, class Move>
 static void exchange_slivers(const Projection& p, const Tile& tile, int first, int stop, int slice,
                              Move move) {
     constexpr int FLOATS = CHANNELS * SLICES * LANES;
-    const Index nz = p.nz, along = 1 - tile.shear * FLOATS;  // from one layer to the next
+    const Index nz = p.nz;
     const Index step_y = p.nx * nz, step = tile.axis ? nz : step_y,
                 step_across = tile.axis ? step_y : nz;
     auto supported = [&](int layer, int cell) {
@@ -93,16 +101,30 @@ static void exchange_slivers(const Projection& p, const Tile& tile, int first, i
                                            cell * step_across + slice + r % SLICES;
                 float* __restrict cells = tile.slivers(first) + cell * FLOATS + r * LANES;
                 __builtin_prefetch(voxels + 8 * step_across);
-                if (whole && along == 1 && step == 1)
+                if (whole && step == 1)
                     for (int k = 0; k < LANES; ++k) move(cells[k], voxels[k]);
-                else if (whole && along == 1)
-                    for (int k = 0; k < LANES; ++k) move(cells[k], voxels[k * step]);
                 else if (whole)
-                    for (int k = 0; k < LANES; ++k) move(cells[k * along], voxels[k * step]);
+                    for (int k = 0; k < LANES; ++k) move(cells[k], voxels[k * step]);
                 else if (supported(std::clamp(tile.layers / 2, first, first + LANES - 1), cell))
                     for (int k = 0; k < LANES; ++k)
-                        if (supported(first + k, cell)) move(cells[k * along], voxels[k * step]);
+                        if (supported(first + k, cell)) move(cells[k], voxels[k * step]);
             }
         }
+    }
+}
+
+// Calls move(place in `to`, vector) with the slivers of `from` as `to` shears them, for the LANES
+// layers from `first` and for cells up to `margin` beyond the grid.
+template <int FLOATS, class Move>
+static void shear_slivers(const Tile& from, const Tile& to, int first, int margin, Move move) {
+    const Index along = (to.shear - from.shear) * FLOATS;
+    const float* source = from.slivers(first);
+    float* target = to.slivers(first);
+    for (int i = -margin * FLOATS; i < (to.extent[0] + margin) * FLOATS; i += LANES) {
+        Real sheared = read<Real>(source + i);
+#pragma GCC unroll 8
+        for (int k = 1; k < LANES; ++k)
+            sheared = pick(lane_numbers() == k, read<Real>(source + i + k * along), sheared);
+        move(target + i, sheared);
     }
 }

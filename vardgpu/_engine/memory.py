@@ -23,6 +23,7 @@ from .settings import Settings
 VOLUMES = {"vard": 16, "reweighted-l2": 15, "map": 13, "mle": 9, "sbl": 68, "fbp": 3}
 DEFAULT_PRIOR_SAVES = 5  # it keeps no links, differences or terms; but it does keep features
 TILE_SLICES = 16  # of the CPU's two channels, in a stack
+SHEARS, SMALL_SIDE = 3, 512  # it copies one slice or two so often; a small one, for both axes
 STORES = 4  # counts, flat, projections and weights
 BATCH_BUFFERS = 3 + 2 + 4  # the model's, the projector's, and those that frames pass through
 FRAME_BUFFERS = 2 * 2  # FBP's two, which are up to twice as wide as the detector
@@ -60,7 +61,9 @@ def solve_bytes(
     table, tile = (SPACE_RAY_FLOATS + beam) * batch, 2.4 * voxels
     if optics.planar or upright:
         table = (PLANE_RAY_FLOATS + beam + upright * COLUMN_FLOATS) * optics.views * optics.columns
-        tile = 0 if upright else 2 * min(1.25 * slices, TILE_SLICES) * ny * (nx + 40)
+        thin = SHEARS * (1 + (max(ny, nx) <= SMALL_SIDE)) * min(slices, 2) * (not beam)
+        held = max(min(1.25 * slices, TILE_SLICES), thin)
+        tile = 0 if upright else 2 * held * ny * (nx + 40)
     if settings.method == "sbl" and optics.planar and slices == 1:
         volumes, table = volumes + STACKED_PROBES * VOLUMES["sbl"] // 2, 2 * table
     rays = stores(geometry, settings) * (batch if streamed else optics.views * pixels)

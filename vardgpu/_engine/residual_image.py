@@ -22,6 +22,7 @@ class ResidualImage:
     def __init__(self, problem: Problem, geometry: Geometry, plan: Plan) -> None:
         self._problem, self._backend, self._plan = problem, problem.backend, plan
         self._optics = optics_of(geometry)
+        self._magnification = magnification(self._optics)
         self._inverse = FilteredBack(
             self._backend, geometry, plan.working, order=problem.data.order
         )
@@ -51,14 +52,14 @@ class ResidualImage:
         pixels = width * min(lattice.sides[1:]) / self._inverse.pixel
         frequencies = np.linspace(-0.5, 0.5, 1001)
         response = np.abs(frequencies) * np.exp(-2 * (np.pi * pixels * frequencies) ** 2)
-        across = np.mean((response * np.sinc(frequencies) ** 2) ** 2) * magnification(optics) ** 2
+        across = np.mean((response * np.sinc(frequencies) ** 2) ** 2) * self._magnification**2
         taps, slices = gaussian_taps(height), lattice.shape[0]
         if slices == 1:
             return np.full(1, across, np.float32)
         along = np.convolve(np.ones(slices), np.r_[taps[:0:-1], taps] ** 2)[len(taps) - 1 :][
             :slices
         ]
-        row = np.linalg.norm(optics.vectors[0, 9:]) / magnification(optics)
+        row = np.linalg.norm(optics.vectors[0, 9:]) / self._magnification
         return (across * along * (1 if optics.planar else row / lattice.sides[0])).astype(
             np.float32
         )
