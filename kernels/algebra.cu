@@ -99,19 +99,15 @@ struct Rearrange {
     int extent_b;
     int extent_c;
 
-    // Copies `length` elements of one line, from element `c` on.
-    VARD_METHOD void copy(Index line, Index c, int length) const {
-        const Index a = line / extent_b;
-        const float* from = x + (order ? order[a] : a) * stride_a + line % extent_b * stride_b;
-        for (Index k = c; k < c + length; ++k) out[line * extent_c + k] = from[k * stride_c];
+    VARD_METHOD const float* source(Index a, Index b) const {
+        return x + (order ? order[a] : a) * stride_a + b * stride_b;
     }
-    VARD_METHOD void operator()(Index i) const { copy(i / extent_c, i % extent_c, 1); }
+    VARD_METHOD void operator()(Index i) const {
+        const Index line = i / extent_c;
+        out[i] = source(line / extent_b, line % extent_b)[i % extent_c * stride_c];
+    }
 };
-#ifdef VARD_CPU  // a line at a time, to spare the divisions
-VARD_ENTRY rearrange(const Rearrange* kernel, Index count) {
-    run_items([k = *kernel](Index line) { k.copy(line, 0, k.extent_c); }, count / kernel->extent_c);
-}
-#else
+#ifndef VARD_CPU  // the CPU's entry is in cpu/rearrange.h
 ITEM_KERNEL(rearrange, Rearrange)
 #endif
 

@@ -59,8 +59,8 @@ static void run_lanes(const Kernel& shared, Index count) {
 }
 
 template <class Kernel>
-static void run_items(const Kernel& shared, Index count) {
-#pragma omp parallel if (count > 256)
+static void run_items(const Kernel& shared, Index count, bool heavy = false) {
+#pragma omp parallel if (heavy || count > 256)
     {
         [[maybe_unused]] FlushDenormals flush;
         const Kernel kernel = shared;

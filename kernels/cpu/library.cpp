@@ -1,6 +1,5 @@
 // The CPU back end. CMake builds this file once for each instruction set.
 #define VARD_CPU
-#include "../algebra.cu"
 #include "../axes.cu"
 #include "../edges.cu"
 #include "../features.cu"
@@ -10,6 +9,7 @@
 #include "../trace.cu"
 #include "../updates.cu"
 #include "project.h"
+#include "rearrange.h"
 #include "smear.h"
 
 VARD_ENTRY describe(int* threads, int* pieces, int* has_avx2, int* lanes) {
