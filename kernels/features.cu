@@ -65,11 +65,14 @@ struct Significance {
 };
 LANE_KERNEL(significance, Significance, 0)
 
-// Keeps the significance only at peaks that are faint, roundish and alone;
-// an edge makes a ridge instead. Sum: the peaks.
+// Keeps the significance only at peaks that are faint, roundish and alone. An edge makes a ridge
+// instead, which noise can break into peaks; but their surroundings slope. Sum: the peaks.
 struct Peaks {
     float* out;
     const float* significance;
+    const float* surroundings;
+    const float* noise;
+    const float* by_slice;
     double* partial;
     int nx;
     int nz;
@@ -78,6 +81,7 @@ struct Peaks {
     float ceiling;
     float roundness;  // the least product of its two curvatures, over their mean squared
     float clutter;    // the most that its surroundings may vary beyond their noise, over its height
+    float slope;      // the most that they may rise from one side of it to the other, likewise
 
     VARD_METHOD void operator()(const Cursor& at) const {
         const Real own = at.load(significance), size = magnitude(own);
@@ -100,7 +104,12 @@ struct Peaks {
             if (dy || dx) ring += square(size - fall(far * dy, far * dx) + 0.1f * size);
         }
         const auto alone = ring < 8.0f * (2.0f + square(clutter * size));
-        const auto peak = round & alone & (least >= 0.0f) & (size > threshold) & (size < ceiling);
+        auto rise = [&](Index step) {
+            return square(at.load(surroundings, lag * step) - at.load(surroundings, -lag * step));
+        };
+        const Real variance = at.load(noise) * at.load_repeated(by_slice, nz);
+        const auto level = rise(nz) + rise((Index)nx * nz) < square(slope * size) * variance;
+        const auto peak = round & alone & level & (least >= 0.0f) & (size > threshold) & (size < ceiling);
         at.store(out, pick(peak, own, splat(0.0f)));
         at.add(0, pick(peak, splat(1.0f), splat(0.0f)));
     }

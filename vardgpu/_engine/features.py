@@ -7,6 +7,7 @@ does not see, and the solve goes on.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -26,11 +27,9 @@ SURROUND = 2.0  # widths, over which a feature's background is taken
 STRONG = 15.0  # standard deviations; the prior takes little from a feature that stands out more
 LAG, ROUNDNESS = 1.5, 0.85  # widths over which a peak's shape is judged, and how round it must be
 CLUTTER = 0.04  # of its height; among other structure a feature cannot be told from its background
+SLOPE = 0.5  # heights; surroundings that rise by more across a peak make it part of an edge
 REACH, OUTLINE = 2.0, 0.3  # a feature ends within this many widths, at this share of its peak
-DETAIL, GAIN = (
-    0.45,
-    1.2,
-)  # the residuals are smoothed by this share of the width, and made up for it
+DETAIL, GAIN = 0.6, 1.2  # the residuals are smoothed by this share of the width, and made up for it
 # Standard deviations beyond the threshold at which a feature is found nine times in ten.
 RELIABLY = 1.9
 NOISIEST = 0.95  # the quantile of the object's voxels for which the detection limit holds
@@ -63,10 +62,10 @@ def keep_features(solver: FastSolver, residuals: ResidualImage, plan: Plan) -> N
         by_slice = backend.upload(residuals.variance_factors(*widths))
         shared = {"surroundings": around, "noise": noise, "by_slice": by_slice, "nz": mask.shape[2]}
         backend.launch("significance", mask.size, smoothed=mask, **shared)
-        if not _mark_peaks(problem, mask, around, plan, widths[0]):
+        if not _mark_peaks(problem, mask, spare, plan, widths[0], shared):
             continue
         radii = math.ceil(REACH * widths[0]), math.ceil(REACH * widths[1])
-        outside, spare = strongest(backend, around, radii, spare, around)
+        outside, spare = strongest(backend, spare, radii, around, spare)
         backend.launch("outline", mask.size, significance=mask, peak=outside, level=OUTLINE)
         if problem.features is None:
             problem.features = problem.new_volume()
@@ -90,7 +89,12 @@ def keep_features(solver: FastSolver, residuals: ResidualImage, plan: Plan) -> N
 
 
 def _mark_peaks(
-    problem: Problem, significance: Array, out: Array, plan: Plan, width: float
+    problem: Problem,
+    significance: Array,
+    out: Array,
+    plan: Plan,
+    width: float,
+    shared: dict[str, Any],
 ) -> bool:
     count = problem.backend.empty(1, np.float64)
     problem.backend.total(
@@ -100,12 +104,13 @@ def _mark_peaks(
         out=out,
         significance=significance,
         nx=out.shape[1],
-        nz=out.shape[2],
         lag=round(LAG * width),
         threshold=threshold(plan, width),
         ceiling=STRONG,
         roundness=ROUNDNESS,
         clutter=CLUTTER,
+        slope=SLOPE,
+        **shared,
     )
     return bool(problem.backend.download(count)[0])
 
