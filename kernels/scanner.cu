@@ -28,7 +28,7 @@ VARD_FN Real exp_ratio(Real t) {
 
 struct Scanner {
     const float* counts;
-    float* flat;
+    const float* flat;
     const float* scatter;  // the background as a share of the flat; null for `scatter_level`
     const float* known;    // the line integral of what is not being solved for; may be null
     const float* offsets;  // by pixel; may be null
@@ -37,6 +37,7 @@ struct Scanner {
     float* residuals;      // signed roots of the deviance, of unit variance for Poisson noise
     float* slopes;         // of those, along the line integral
     const float* dropped;  // by view: 1 sets the whole view aside; may be null
+    const float* dim;      // by pixel, from Dimness; may be null
     double* partial;
     int pixels;
     int reach;
@@ -46,6 +47,7 @@ struct Scanner {
     float read_variance;
     float outlier_deviance;
     float outlier_margin;
+    float wall_excuse;
 
     VARD_METHOD Real background(const Cursor& at, Real eta) const {
         return eta * (scatter ? at.load(scatter) : splat(scatter_level));
@@ -72,21 +74,45 @@ struct Linearise : Scanner {
 LANE_KERNEL(linearise, Linearise, 0)
 
 // Writes `residuals`, `slopes` and `weights`. Sums: half the deviance; Pearson's chi-square.
-// With an `outlier_deviance` it also judges each ray anew, and then the sums leave outliers out.
+// With an `outlier_deviance` it judges each ray anew instead, and writes its flat into `residuals`.
 struct Compare : Scanner {
-    // Far from the fit, by more than the voxels' own error at an edge could explain.
+    // The line integral by the counts alone.
+    VARD_METHOD Real measured(const Cursor& at, int offset) const {
+        const Real eta = magnitude(at.load(flat, offset)), y = greater(at.load(counts, offset), 0.0f);
+        return pick(eta > 0.0f, logarithm((eta + 0.5f) / (y + 0.5f)), at.load(lines, offset));
+    }
+
+    // Whether that jumps at this pixel by more than it changes on either side; up for a `sign` of 1.
+    VARD_METHOD auto is_spike(const Cursor& at, Whole place, Real sign) const {
+        const Real before = measured(at, -reach), after = measured(at, reach);
+        const Real jump = sign * measured(at, 0) - greater(sign * before, sign * after);
+        const Real beside = greater(magnitude(measured(at, -2 * reach) - before),
+                                    magnitude(measured(at, 2 * reach) - after));
+        return (jump > beside) & (place >= 2 * reach) & (place < pixels - 2 * reach);
+    }
+
+    // Far from the fit, by more than the fit's own error at an edge could explain.
     VARD_METHOD auto is_outlier(const Cursor& at, Real deviance, Real y, Real mu, Real eta) const {
         auto whole = [&](int offset) {
             return known ? at.load(lines, offset) + at.load(known, offset) : at.load(lines, offset);
         };
-        const Real own = whole(0);
+        const Real own = whole(0), sign = pick(y > mu, splat(-1.0f), splat(1.0f));
         const Whole place = at.phase(pixels);
-        const Real before = pick(place >= reach, whole(-reach) - own, splat(0.0f));
-        const Real after = pick(place < pixels - reach, whole(reach) - own, splat(0.0f));
+        auto back = [&](int by) { return pick(place >= by, whole(-by) - own, splat(0.0f)); };
+        auto on = [&](int by) { return pick(place < pixels - by, whole(by) - own, splat(0.0f)); };
+        auto step = [&](int by) { return greater(magnitude(back(by)), magnitude(on(by))); };
+        auto is_dark = [&](int offset) { return measured(at, offset) > whole(offset) + outlier_margin; };
         // An edge can pull a ray towards its neighbour, and thin detail a little past its own fit.
-        const Real towards = pick(y > mu, -lesser(before, after), greater(before, after));
-        const Real step = greater(magnitude(before), magnitude(after));
-        const Real excuse = outlier_margin + greater(towards, 0.0f) + 0.5f * step;
+        const Real towards = greater(greater(sign * back(reach), sign * on(reach)), 0.0f);
+        const Real detail = 0.5f * step(reach);
+        // An early fit blunts a thin wall far more, and would wear it away without its rays.
+        const auto spike = is_spike(at, place, sign), shadow = is_dark(-3 * reach) & is_dark(3 * reach);
+        const Real wall = greater(wall_excuse * step(3 * reach), detail);
+        Real darker = pick(spike | shadow | (at.load(flat) < 0.0f), detail, wall);
+        // What the fit has taken in of a dim pixel or a bright spot excuses nothing.
+        if (dim) darker = pick(at.load_repeated(dim, pixels) > 2.0f * outlier_margin, splat(0.0f), darker);
+        const Real brighter = pick(spike, splat(0.0f), detail);
+        const Real excuse = outlier_margin + towards + pick(y > mu, brighter, darker);
         const Real allowed = outlier_deviance + mu * square(excuse);
         // Behind metal the fit is slow to get dark enough, and must not lose the rays that say so.
         return (deviance > allowed) & ((y > mu) | (mu > 0.02f * eta));
@@ -109,14 +135,13 @@ struct Compare : Scanner {
                  greater(full, 1e-25f) / greater(square(gap), 1e-30f));
         const Real deviance = stretch * square(gap);
 
-        Real state = signed_flat;
         if (outlier_deviance > 0.0f) {
-            state = pick(is_outlier(at, deviance, y, mu, eta), -eta, eta);
+            Real state = pick(is_outlier(at, deviance, y, mu, eta), -eta, eta);
             if (dropped)
                 state = pick(gather(dropped, at.coordinate(pixels, 1 << 30)) > 0.0f, -eta, state);
-            at.store(flat, state);
+            return at.store(residuals, state);
         }
-        const Real used = pick(state > 0.0f, splat(1.0f), splat(0.0f));
+        const Real used = pick(signed_flat > 0.0f, splat(1.0f), splat(0.0f));
         const Real share = direct / (mu * (1.0f + bend)), scale = root(greater(stretch, 1e-30f));
         at.store(residuals, used * gap * scale);
         at.store(slopes, used * share / scale);
@@ -158,13 +183,15 @@ struct Mix {
 };
 LANE_KERNEL(mix, Mix, 0)
 
-// out = 1 where a ray has been set aside, else 0.
+// Moves the judged flat from `out` into `flat`. Then out = 1 where a ray is set aside, else 0.
 struct SetAside {
     float* out;
-    const float* flat;
+    float* flat;
 
     VARD_METHOD void operator()(const Cursor& at) const {
-        at.store(out, pick(at.load(flat) < 0.0f, splat(1.0f), splat(0.0f)));
+        const Real judged = at.load(out);
+        at.store(flat, judged);
+        at.store(out, pick(judged < 0.0f, splat(1.0f), splat(0.0f)));
     }
 };
 LANE_KERNEL(set_aside, SetAside, 0)
@@ -238,6 +265,29 @@ struct OffsetPrecision {
     }
 };
 ITEM_KERNEL(offset_precision, OffsetPrecision)
+
+// The most that a pixel has been darker than the fit over all views, beyond any near its mirror
+// image: the misfit of a wall that runs round the axis is alike on both sides of it.
+struct Dimness {
+    float* out;
+    const float* gradient;
+    const float* curvature;
+    int columns;
+    int rows;
+    int mirror;  // the sum of a column and its mirror image
+
+    VARD_METHOD void operator()(Index i) const {
+        const int column = (int)(i / rows);
+        auto seen = [&](int c) {
+            const Index k = i + (Index)(c - column) * rows;
+            return c < 0 || c >= columns ? 0.0f : -gradient[k] / (curvature[k] + 1e-12f);
+        };
+        float across = 0.0f;
+        for (int k = -2; k <= 2; ++k) across = greater(across, seen(mirror - column + k));
+        out[i] = greater(out[i], seen(column) - across);
+    }
+};
+ITEM_KERNEL(dimness, Dimness)
 
 // Averages the line integrals of `across` x `up` pixels, and turns them into counts again.
 // `counts` and `flat` are (view, column, row), and the outputs are (view, row, column).

@@ -190,3 +190,31 @@ def test_a_plain_rod_on_the_axis_is_not_taken_for_hardened(beam, rows):
     counts = expose(chords(geometry, [(0, 0, None, 0.8, 1.5)]), 5e4)
     result = vg.reconstruct(vg.Scan(counts, 5e4, geometry), device="cpu", max_passes=40)
     assert result.estimates["hardening"] == 0
+
+
+@pytest.mark.parametrize(
+    ("inner", "outer", "contrast", "x"), [(0.3, 0.315, 12, 0.03), (0.2, 0.225, 3, 0)]
+)
+def test_a_sound_scan_of_a_thin_tube_has_neither_outliers_nor_stripes(inner, outer, contrast, x):
+    bench = Bench(128, 48)
+    radius = np.hypot(bench.x - x, bench.y)
+    tube = contrast * ((radius > inner) & (radius < outer)) + (x == 0) * (radius < 0.42)
+    scan = bench.scan(bench.counts(np.exp(-bench.lines(tube / 128)), 1e5), 1e5)
+    on, off = (vg.reconstruct(scan, device="cpu", **o) for o in ({}, {"outliers": False}))
+    assert (on.estimates["outliers"], on.estimates["stripes"]) == (0, 0)
+    truth = binned(tube / 128, 2)
+    assert relative_error(on.mean, truth) < 1.03 * relative_error(off.mean, truth)
+
+
+def test_neighbouring_columns_that_are_half_dead_leave_no_ring():
+    bench = Bench(128, 96)
+    image = 5 / 128 * vg.phantom(bench.fine, "porous", seed=2)
+    counts, gains = bench.counts(np.exp(-bench.lines(image)), 1e4), np.ones(128)
+    gains[[35, 36, 81, 82]] = 0.5
+    faulty, clean = (
+        relative_error(
+            vg.reconstruct(bench.scan(counts * g, 1e4), device="cpu").mean, binned(image, 2)
+        )
+        for g in (gains, 1)
+    )
+    assert faulty < 1.1 * clean

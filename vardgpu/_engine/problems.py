@@ -4,7 +4,7 @@ import numpy as np
 
 from .._backends.base import Backend
 from .._geometry.base import Geometry, optics_of
-from .._geometry.coverage import pixel_on_axis, views_for_subsets
+from .._geometry.coverage import mirrored_columns, pixel_on_axis, views_for_subsets
 from .._geometry.grid import Grid, lattice_of
 from .._model.ledger import Ledger
 from .._model.likelihood import Likelihood, ScannerLikelihood, Terms
@@ -92,7 +92,8 @@ def _scanner_likelihood(
     width = min(lattice_of(plan.working).sides[1:]) / pixel_on_axis(optics_of(geometry))
     likelihood = ScannerLikelihood(data, terms, width, scatter)
     if settings.term("stripes"):
-        likelihood.offsets = Offsets(data.backend, data.view_shape)
+        mirrors = mirrored_columns(optics_of(geometry))
+        likelihood.offsets = Offsets(data.backend, data.view_shape, mirrors)
     return likelihood
 
 

@@ -26,6 +26,14 @@ def axis_offsets(optics: Optics, columns: Host, views: Host | slice = slice(None
     return (point[..., 0] * direction[..., 1] - point[..., 1] * direction[..., 0]) / level
 
 
+def mirrored_columns(optics: Optics) -> Host:
+    """(column,): where the axis is passed as far off on its other side; NaN beyond the detector."""
+    columns = np.arange(optics.columns)
+    places = axis_offsets(optics, columns, slice(1))[0]
+    order = np.argsort(places)
+    return np.interp(-places, places[order], columns[order], left=np.nan, right=np.nan)
+
+
 def field_radii(optics: Optics) -> tuple[float, float]:
     """How far from the axis the detector's nearer and further edges reach."""
     edges = np.abs(axis_offsets(optics, np.array([-0.5, optics.columns - 0.5])))

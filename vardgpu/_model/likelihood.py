@@ -12,6 +12,8 @@ SOFTENING = 0.14
 MOST_SHARPENING = 0.04  # more would bring back the noise that voxels wider than a pixel average out
 # An outlier is this many standard deviations from the fit, and also this much attenuation.
 OUTLIER_DEVIATIONS, OUTLIER_MARGIN = 5.0, 0.05
+# A fit may fall short of a wall by this many times its own range nearby: early, and later on.
+WALL_EXCUSES = {True: 2.0, False: 0.6}
 
 
 @dataclass
@@ -120,7 +122,7 @@ class ScannerLikelihood(Likelihood):
             "scatter": self._scatter.get(views) if self._scatter else None,
             "known": self._known.get(views) if self._known else None,
             "offsets": offsets.values if offsets and terms.stripes else None,
-            **dict.fromkeys(("weights", "residuals", "slopes", "dropped")),
+            **dict.fromkeys(("weights", "residuals", "slopes", "dropped", "dim")),
             "pixels": self._pixels,
             "reach": self._reach,
             "sharpening": self._mixing()[0],
@@ -129,6 +131,7 @@ class ScannerLikelihood(Likelihood):
             "read_variance": terms.read_noise**2,
             "outlier_deviance": 0.0,
             "outlier_margin": OUTLIER_MARGIN,
+            "wall_excuse": 0.0,
             **given,
         }
 
@@ -142,13 +145,23 @@ class ScannerLikelihood(Likelihood):
         self._backend.total("compare", lines.size, self._sums, **arguments)
         return out
 
-    def judge(self, views: range, lines: Array, out: Array, noise: float, dropped: Array) -> None:
+    def judge(
+        self, views: range, lines: Array, out: Array, noise: float, dropped: Array, *, early: bool
+    ) -> None:
         """Sets outliers aside, takes other rays back, and writes 1 in `out` for each outlier."""
-        deviance = OUTLIER_DEVIATIONS**2 * noise
         flat = self._data.flat.get(views)
-        self.residuals(views, lines, out, outlier_deviance=deviance, dropped=dropped, flat=flat)
-        self._data.flat.put(views)
+        self.residuals(
+            views,
+            lines,
+            out,
+            outlier_deviance=OUTLIER_DEVIATIONS**2 * noise,
+            wall_excuse=WALL_EXCUSES[early],
+            dropped=dropped,
+            flat=flat,
+            dim=self.offsets and self.offsets.dimness,
+        )
         self._backend.launch("set_aside", out.size, out=out, flat=flat)
+        self._data.flat.put(views)
 
     def gradient(self, views: range, lines: Array, weights: Array, out: Array, sums: Array) -> None:
         """Writes each ray's slope and curvature; adds to the first three `sums` after view 0."""

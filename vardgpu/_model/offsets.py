@@ -1,5 +1,7 @@
 """Errors in the pixels' gains, which make rings. They are solved for with the image."""
 
+import numpy as np
+
 from .._backends.base import Backend
 from .._types import Array, Host
 
@@ -17,14 +19,17 @@ class Offsets:
         values: at the last full pass, where the data term has this `gradient` and `curvature`.
         moved: how far the values have gone since then.
         ahead: the same with momentum, where the next subset is evaluated.
+        dimness: the most that each has been darker than the fit, which marks a failing pixel.
         free: whether the solver's steps move them.
+        mirrors: (column,) on the host, each one's place across the axis, or NaN if it has none.
     """
 
-    def __init__(self, backend: Backend, view_shape: tuple[int, int]) -> None:
+    def __init__(self, backend: Backend, view_shape: tuple[int, int], mirrors: Host) -> None:
+        self.mirrors = mirrors
         self._backend, self.free, self._bound = backend, False, 0.0
-        arrays = [backend.zeros((1, *view_shape)) for _ in range(7)]
+        arrays = [backend.zeros((1, *view_shape)) for _ in range(8)]
         self.values, self.moved, self.ahead, self.precision = arrays[:4]
-        self.gradient, self.curvature, self._subset = arrays[4:]
+        self.gradient, self.curvature, self._subset, self.dimness = arrays[4:]
 
     def _sum(self, out: Array, rays: Array, add: bool) -> None:
         self._backend.launch(
@@ -74,6 +79,21 @@ class Offsets:
             noise_scale=noise_scale,
             deviations=APART,
             **self._state(),
+        )
+
+    def note_dimness(self) -> None:
+        """From the last full pass."""
+        _, columns, rows = self.values.shape
+        sums = (self.mirrors + np.arange(columns))[np.isfinite(self.mirrors)]
+        self._backend.launch(
+            "dimness",
+            self.dimness.size,
+            out=self.dimness,
+            gradient=self.gradient,
+            curvature=self.curvature,
+            columns=columns,
+            rows=rows,
+            mirror=round(sums.mean()) if sums.size else -columns,
         )
 
     def usual(self) -> Host:

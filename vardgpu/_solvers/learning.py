@@ -4,6 +4,7 @@ The noise scale, the stripes and the outliers come from the residuals. The kind 
 strength come from how well views that the fit never saw are predicted.
 """
 
+import itertools
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
@@ -70,19 +71,22 @@ def learn(solver: FastSolver, wanted: Collection[str]) -> Findings:
     else:
         solver.advance()
     problem.views = everything
-    while True:
-        noise = problem.likelihood.terms.noise_scale
+    terms = problem.likelihood.terms
+    for turn in itertools.count():
+        noise = terms.noise_scale
         _anchor(solver, review)
-        falling = FALLING * problem.likelihood.terms.noise_scale <= noise
+        # Sharp edges are chosen where the model is exact, and the unseen views hide a first fall.
+        hidden = not turn and bool(unseen) and not terms.smooth and terms.noise_scale > FALLING**2
+        falling = hidden or FALLING * terms.noise_scale <= noise
         if (
             not (falling or review.calls_since_stripes_rose < 2)
             or problem.ledger.left() < 3 * epoch
         ):
             break
         solver.advance()
-    if "blur" in wanted and problem.likelihood.terms.smooth:
+    if "blur" in wanted and terms.smooth:
         residuals = Sampler(problem, SAMPLE_ROWS).take(problem.residuals)
-        problem.likelihood.terms.blur = BLUR * is_structured(residuals)
+        terms.blur = BLUR * is_structured(residuals)
     found.outliers = int(review.set_aside.sum())
     found.dropped_views = sorted(problem.data.order[review.dropped > 0].tolist())
     return found
@@ -180,7 +184,7 @@ class _Search:
         problem, backend = self._problem, self._problem.backend
         problem.project(self._unseen, problem.trued(self._solver.spare[0]))
         if problem.likelihood.terms.outliers and first:
-            self._review.judge(self._unseen, lenience=10.0)
+            self._review.judge(self._unseen, lenience=10.0, early=True)
         run = max(problem.data.pixels // 32, 1)
         runs = problem.data.pixels // run
         parts = []

@@ -41,7 +41,7 @@ class Review:
         problem, terms = self._problem, self._likelihood.terms
         before, noise, rays = self.set_aside.copy(), terms.noise_scale, problem.data.totals.rays
         if terms.outliers and judging:
-            self.judge(problem.views)
+            self.judge(problem.views, early=True)
         assert problem.lines
         assert problem.weights
         residuals, lines, weights = (
@@ -73,13 +73,15 @@ class Review:
         )
         rest = statistics.typical_variance(residuals - residuals.mean(axis=0), weights)
         seen = values - gradient / np.maximum(curvature, 1e-9)
-        evidence = seen, curvature, lines, max(rest, min(terms.noise_scale, 1))
+        evidence = curvature, lines, max(rest, min(terms.noise_scale, 1))
         # An outlier that is still in the fit leaves small errors in every pixel.
         calm = np.array_equal(self.set_aside, self._last) and not terms.stripes
-        spread = statistics.stripe_spread(*evidence, calm=calm or self._widespread)
+        uneven = statistics.without_rings(seen, curvature, offsets.mirrors)
+        spread = statistics.stripe_spread(uneven, *evidence, calm=calm or self._widespread)
         self._widespread |= calm and spread > 0
         return max(
-            spread * (FREED if terms.stripes else UNFREED), statistics.spread_in_air(*evidence)
+            spread * (FREED if terms.stripes else UNFREED),
+            statistics.spread_in_air(seen, *evidence),
         )
 
     def forget_stripes(self) -> None:
@@ -89,25 +91,30 @@ class Review:
             self._likelihood.terms.stripes = 0.0
             offsets.clear()
 
-    def judge(self, views: range, lenience: float = 1.0) -> None:
-        """Sets aside the outliers among these views, whose `lines` must be up to date."""
+    def judge(self, views: range, lenience: float = 1.0, *, early: bool = False) -> None:
+        """Sets aside the outliers among these views, whose `lines` must be up to date.
+
+        An `early` fit has had its warm-up and no more.
+        """
         problem = self._problem
         assert problem.weights
         residuals = self._sampler.take(problem.residuals)
         weights = self._sampler.take(problem.weights.get) * (residuals != 0)
         noise = statistics.typical_variance(residuals, weights)
         noise = lenience * max(noise, min(self._likelihood.terms.noise_scale, 4 * noise), 1e-3)
+        if self._likelihood.offsets:
+            self._likelihood.offsets.note_dimness()
         part = slice(views.start, views.stop)
         self.dropped[part] = 0
-        self.set_aside[part] = self._count(views, noise)
+        self.set_aside[part] = self._count(views, noise, early)
         shadowed = self.set_aside[part] > SHADOWED * problem.data.totals.rays / len(self.dropped)
         if shadowed.mean() > MOST_SET_ASIDE:
-            self.set_aside[part] = self._count(views, 1e30)
+            self.set_aside[part] = self._count(views, 1e30, early)
         elif shadowed.any():
             self.dropped[part] = shadowed
-            self.set_aside[part] = self._count(views, noise)
+            self.set_aside[part] = self._count(views, noise, early)
 
-    def _count(self, views: range, noise: float) -> Host:
+    def _count(self, views: range, noise: float, early: bool) -> Host:
         problem, backend = self._problem, self._problem.backend
         assert problem.lines
         columns, rows = problem.data.view_shape
@@ -115,7 +122,7 @@ class Review:
         for some in problem.projector.batches(views):
             marks, by_column = problem.buffers(len(some))
             self._likelihood.judge(
-                some, problem.lines.get(some), marks, noise, dropped[some.start :]
+                some, problem.lines.get(some), marks, noise, dropped[some.start :], early=early
             )
             for out, x, size, length in (
                 (by_column, marks, len(some) * columns, rows),

@@ -16,6 +16,7 @@ STRIPE_DEVIATIONS = 5.0  # by which the pixels' gains must stand above their noi
 # so cancels over several lags.
 STRUCTURE_LAGS, STRUCTURE = (4, 5, 6, 7), 0.035
 FEWEST_PIXELS = 24
+MIRRORED = 3.0  # what two sides share over how they differ, in variance; for stripes it is about 1
 AIR = 0.05  # the longest line integral of a pixel that sees nothing
 FEWEST_BRIGHT, BRIGHT_SHARE, UNEVEN = 3, 0.1, 0.25
 STRIPE_LAG = 6  # columns between the pixels that are compared, so that wide stripes count too
@@ -77,6 +78,30 @@ def is_structured(residuals: Host) -> bool:
     products = np.concatenate([signs[..., k:] * signs[..., :-k] for k in STRUCTURE_LAGS], axis=2)
     count = np.count_nonzero(products)
     return bool(products.sum() > max(STRUCTURE * count, STRIPE_DEVIATIONS * np.sqrt(count)))
+
+
+def without_rings(seen: Host, curvature: Host, mirrors: Host) -> Host:
+    """`seen`; or, if its two sides are mirror images, only how they differ, at the same variance.
+
+    Where the prior rounds an edge that circles the axis, the misfit looks like stripes. But a
+    detector's two sides have nothing in common.
+
+    Args:
+        seen, curvature: (row, column), each pixel's best offset, and its Poisson precision.
+        mirrors: (column,), the place on the other side of the axis; NaN if that is off the detector.
+    """
+    both, columns = np.isfinite(mirrors), np.arange(seen.shape[1])
+    if both.sum() < max(FEWEST_PIXELS, len(both) / 2):
+        return seen
+    other = np.array([np.interp(mirrors[both], columns, row) for row in seen])
+    even, odd = (
+        np.sum(curvature[:, both] * (seen[:, both] + sign * other) ** 2) for sign in (1, -1)
+    )
+    if even <= MIRRORED * odd:
+        return seen
+    uneven = seen.copy()
+    uneven[:, both] = (seen[:, both] - other) / np.sqrt(2)
+    return uneven
 
 
 def stripe_spread(seen: Host, curvature: Host, lines: Host, noise: float, *, calm: bool) -> float:
