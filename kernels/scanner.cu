@@ -240,14 +240,18 @@ struct OffsetStep {
 LANE_KERNEL(offset_step, OffsetStep, 0)
 
 // The precision of each offset: that of the common spread. But a pixel that stands far from those
-// on both sides of it is a fault of its own, and is hardly shrunk.
+// on both sides of it is a fault of its own, and is hardly shrunk. And where the views' mean
+// projection bends sharply, an edge runs round the axis: the prior would reshape it at the offsets'
+// cost, so they are held near zero there.
 struct OffsetPrecision {
     float* precision;
     const float* offsets;
     const float* gradient;
     const float* curvature;
+    const float* profile;  // the projection, summed over the views
     int columns;
     int rows;
+    float sharp_bend;  // of the profile
     float variance;
     float noise_scale;
     float deviations;
@@ -261,7 +265,14 @@ struct OffsetPrecision {
         const float before = seen(column) - seen(column - 2), after = seen(column) - seen(column + 2);
         const float gap = before * after > 0.0f ? lesser(square(before), square(after)) : 0.0f;
         const float usual = variance + noise_scale / (curvature[i] + 1e-12f);
-        precision[i] = noise_scale / (gap > square(deviations) * 2.0f * usual ? gap : variance);
+        float bend = 0.0f;
+        for (int c = column - 1; c <= column + 1; ++c) {
+            const Index k = i + (Index)(c - column) * rows;
+            if (c > 0 && c < columns - 1)
+                bend = greater(bend, fabsf(profile[k - rows] - 2.0f * profile[k] + profile[k + rows]));
+        }
+        const float held = variance / (1.0f + square(8.0f * greater(bend / sharp_bend - 1.0f, 0.0f)));
+        precision[i] = noise_scale / (gap > square(deviations) * 2.0f * usual ? gap : held);
     }
 };
 ITEM_KERNEL(offset_precision, OffsetPrecision)

@@ -175,7 +175,7 @@ class ScannerLikelihood(Likelihood):
         pulling = {"residuals": out, "slopes": slopes, "softening": softening}
         backend.total("pull", out.size, sums[2:], add=add, **pulling, **across)
         if self.offsets:
-            self.offsets.collect(slopes, weights, add)
+            self.offsets.collect(slopes, weights, lines, add)
         backend.launch("mix", out.size, out=out, x=slopes, share=-sharpening, **across)
 
     def add_known(self, views: range, lines: Array) -> None:

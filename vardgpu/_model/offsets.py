@@ -9,6 +9,7 @@ APART = 4.0  # standard deviations beyond which a pixel is a fault of its own, a
 # The prior on the image would gladly give up a true tube on the axis for stripes. So no offset
 # passes this many times the spread.
 BOUND = 2.5
+SHARP_BEND = 4.0  # spreads; a mean projection that bends more shows a true edge, and no ring
 DAMPING = 8.0  # the image's step leaves this little room before momentum would diverge
 
 
@@ -27,17 +28,20 @@ class Offsets:
     def __init__(self, backend: Backend, view_shape: tuple[int, int], mirrors: Host) -> None:
         self.mirrors = mirrors
         self._backend, self.free, self._bound = backend, False, 0.0
-        arrays = [backend.zeros((1, *view_shape)) for _ in range(8)]
+        arrays = [backend.zeros((1, *view_shape)) for _ in range(9)]
         self.values, self.moved, self.ahead, self.precision = arrays[:4]
-        self.gradient, self.curvature, self._subset, self.dimness = arrays[4:]
+        self.gradient, self.curvature, self._subset, self.dimness, self._profile = arrays[4:]
+        self._views, self._common = 0, 0.0  # in the profile; the precision of an ordinary pixel
 
     def _sum(self, out: Array, rays: Array, add: bool) -> None:
         self._backend.launch(
             "sum_views", out.size, out=out, rays=rays, views=len(rays), accumulate=add
         )
 
-    def collect(self, slopes: Array, weights: Array, add: bool) -> None:
+    def collect(self, slopes: Array, weights: Array, lines: Array, add: bool) -> None:
         """From a batch of a full pass."""
+        self._views = add * self._views + len(lines)
+        self._sum(self._profile, lines, add)
         self._sum(self.gradient, slopes, add)
         self._sum(self.curvature, weights, add)
 
@@ -62,6 +66,7 @@ class Offsets:
     def release(self, spread: float, noise_scale: float) -> None:
         """Lets the steps move them, if there is any spread."""
         self.free, self._bound = spread > 0, BOUND * noise_scale**0.5
+        self._common = noise_scale / spread**2 if spread else 0.0
 
     def clear(self) -> None:
         self.free = False
@@ -73,6 +78,8 @@ class Offsets:
         self._backend.launch(
             "offset_precision",
             self.values.size,
+            profile=self._profile,
+            sharp_bend=SHARP_BEND * spread * self._views,
             variance=spread**2,
             columns=self.values.shape[1],
             rows=self.values.shape[2],
@@ -99,7 +106,7 @@ class Offsets:
     def usual(self) -> Host:
         """(column, row): the values, but 0 for a pixel that is a fault of its own."""
         values, precision = (self._backend.download(a)[0] for a in (self.values, self.precision))
-        return values * (precision > 0.5 * precision.max())
+        return values * (precision > 0.5 * self._common)
 
     def take_up(self, lines: Array) -> None:
         """Moves them by the mean of these views' line integrals, and then no further."""
