@@ -1,8 +1,8 @@
-"""A cone beam from 60 views: error against FDK, time and memory, and how time grows with work."""
+"""A cone beam from 60 views: error against FDK, time and memory, and how both grow with work."""
 
 import time
+from functools import partial
 
-import numpy as np
 from common import WATER, arguments, binned, cone_scanner, nrmse, peak_memory, race, table
 
 import vardgpu as vg
@@ -36,18 +36,22 @@ def main() -> None:
         table(["method", "NRMSE, %", "passes", "s", "peak, MiB", "× (volume + projections)"], rows)
     )
 
-    sizes = [side * k // 8 for k in (5, 8, 11)]  # the last has ten times the voxels of the first
-    pairs = {}
+    sizes = [side * k // 128 for k in (80, 128, 176, 276)]  # two apart is ten times the voxels
+    pairs, peaks = {}, {}
     for size in sizes:
-        projector = vg.Projector(*cone_scanner(size, 60), options.device)
-        image = np.ones(projector.grid.shape, np.float32)
+        geometry, grid = cone_scanner(size, 60)
+        image = WATER * vg.phantom(grid)
+        scan = vg.simulate(image, geometry, grid, photons=1e4, device=options.device)
+        peaks[size] = peak_memory(partial(vg.reconstruct, scan, grid, device=options.device))
+        projector = vg.Projector(geometry, grid, options.device)
         pairs[str(size)] = lambda p=projector, x=image: p.back_pair(p.forward_pair(x, x)[0])
     seconds = race(pairs, 3)
     rows = [
-        [f"{n}³", 60 * n**3 / 1e6, seconds[str(n)], 1e9 * seconds[str(n)] / (60 * n**3)]
+        [f"{n}³", seconds[str(n)], 1e9 * seconds[str(n)] / (60 * n**3), peaks[n] / n**3]
         for n in sizes
     ]
-    print(table(["grid", "rays × side, millions", "fused pair, s", "ns for each"], rows))
+    header = ["grid", "fused pair, s", "ns a ray and voxel of the side", "solve, bytes a voxel"]
+    print(table(header, rows))
 
 
 if __name__ == "__main__":

@@ -176,11 +176,10 @@ def main() -> None:
         scan, grid, segmentation = helsinki(data)
         draw_cover(*helsinki(data, slice(0, 720, 12))[:2], device, options.output / "disc.png")
         for method in ("vard", "fbp"):
-            image = vg.reconstruct(scan, grid, method=method, device=device).mean
-            pictures[f"30 views, {method}"] = image, 0, 0.05
-            rows.append(
-                [f"Helsinki, 30 views, {method}: Matthews", f"{matthews(image, segmentation):.4f}"]
-            )
+            result = vg.reconstruct(scan, grid, method=method, device=device)
+            pictures[f"30 views, {method}"] = result.mean, 0, 0.05
+            found = f"{matthews(result.mean, segmentation):.4f}, in {result.passes} passes"
+            rows.append([f"Helsinki, 30 views, {method}: Matthews", found])
     text += "\n" + table(["measure", "value"], rows)
 
     figure = Figure(figsize=(18, 9), layout="constrained")

@@ -89,8 +89,14 @@ def rings(bench: Bench, device: str) -> str:
                 for g in (gains, 1)
             )
             sizes.append(ring_size(faulty.mean, clean.mean))
-        rows.append([f"{name}, η = {photons:.0e}", sizes[0] / sizes[1], sizes[0] / sizes[2]])
-    text = table(["1% gain errors", "rings over those with stripes=0", "over FBP's"], rows)
+        # Free offsets take up noise too, even on a perfect detector.
+        freed, plain = (
+            vg.reconstruct(bench.scan(counts, photons), device=device, stripes=s) for s in (0.01, 0)
+        )
+        floor = ring_size(freed.mean, plain.mean) / sizes[1]
+        rows.append([f"{name}, η = {photons:.0e}", sizes[0] / sizes[1], floor, sizes[0] / sizes[2]])
+    header = ["1% gain errors", "rings over those with stripes=0", "by noise alone", "over FBP's"]
+    text = table(header, rows)
     radius = np.hypot(bench.x, bench.y)
     tube, kept = (radius > 0.2) & (radius < 0.225), []
     wall, core = binned(tube, 2) >= binned(tube, 2).max(), binned(radius < 0.17, 2) == 1

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import scipy.ndimage
-from common import Cells, arguments, table
+from common import Cells, arguments, by_release, race, table
 from matplotlib.figure import Figure
 from measured import helsinki
 from peers import svmbir_reconstruction
@@ -99,17 +99,30 @@ def missing_angles(data: Path, full: Host, degrees: int, device: str) -> list[An
     ]
 
 
+def timed(
+    scan: vg.Scan, grid: vg.Grid, device: str, release: str | None
+) -> tuple[vg.Result, float]:
+    """The defaults' result, and its whole time a pass over the release's."""
+    run = functools.partial(vg.reconstruct, scan, grid, device=device)
+    result = run()
+    if not release:
+        return result, np.nan
+    old, old_seconds = by_release(release, scan, grid)
+    return result, race({"ours": run}, 1)["ours"] / result.passes / (old_seconds / old.passes)
+
+
 def main() -> None:
     options = arguments(__doc__).parse_args()
     data, device = Path(os.environ["VARDGPU_TEST_DATA"]), options.device
     kept, rows = Cells(options.output, "shares", options.quick), []
+    costs = {}
     figure = Figure(figsize=(15, 15), layout="constrained")
     for (name, (scan, grid, step)), row in zip(
         scans(data).items(), figure.subplots(3, 3), strict=True
     ):
         used = np.arange(len(scan.counts)) % step == 0
         few = part(scan, used)
-        result = vg.reconstruct(few, grid, device=device)
+        result, costs[name] = timed(few, grid, device, options.release)
         trials = {name: (scan, result)}
         if curve := result.estimates["hardening"]:
             # The reference is cupped too, so it is fair to one that leaves the cupping; and to one
@@ -130,6 +143,7 @@ def main() -> None:
             rows.append(
                 [label, f"1/{step}", score(ours.mean, reference), peer["error"], ours.passes]
             )
+            rows[-1].append(costs[name])
         images = {
             "FBP of the other views": reference,
             "defaults": result.mean,
@@ -141,7 +155,7 @@ def main() -> None:
     figure.savefig(kept.stem.with_suffix(".png"), dpi=70)
     print(
         table(
-            ["scan", "views", "ours, %", "svMBIR's best, %", "passes"],
+            ["scan", "views", "ours, %", "svMBIR's best, %", "passes", "a pass over the release's"],
             rows,
         ),
         flush=True,

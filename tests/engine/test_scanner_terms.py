@@ -218,3 +218,10 @@ def test_neighbouring_columns_that_are_half_dead_leave_no_ring():
         for g in (gains, 1)
     )
     assert faulty < 1.1 * clean
+
+
+@pytest.mark.parametrize("strength", [0, 1, 2, 3])
+def test_fringes_are_named_though_their_rays_are_set_aside(strength):
+    bends = np.diff(np.pad(CLEAN, ((0, 0), (1, 1)), mode="edge"), 2)
+    counts = BENCH.counts((CLEAN - strength * bends).clip(1e-3), 1e4)
+    assert ("fringes" in solve(counts).fit["causes"]) == (strength > 0)

@@ -40,11 +40,16 @@ def fit_of(
     }
     if problem.lines and problem.weights and residuals.shape[2] >= 8:
         fit["causes"] = []
-        if settled and fit["chi_square"] > MISFIT * min(1 / problem.trust, 1):
+        if settled:
             lines, weights = (
                 sampler.take(s.get)[by_angle] for s in (problem.lines, problem.weights)
             )
-            fit["causes"] = diagnose(residuals, lines, weights, angles[by_angle])
+            if fit["chi_square"] > MISFIT * min(1 / problem.trust, 1):
+                fit["causes"] = diagnose(residuals, lines, weights, angles[by_angle])
+            bright = _brighter_than_air(sampler, residuals)[by_angle]
+            if _has_fringes(bright, lines, striped=problem.likelihood.terms.stripes > 0):
+                shifted = [cause for cause in fit["causes"] if cause in ("motion", "centre")]
+                fit["causes"] = ["fringes", *shifted]
     step = -(-residuals.shape[2] // WIDEST_SINOGRAM)
     return fit, residuals[:, residuals.shape[1] // 2, ::step].astype(np.float32)
 
@@ -77,14 +82,26 @@ def diagnose(residuals: Host, lines: Host, weights: Host, angles: Host) -> list[
     width = max(SMOOTH_WIDTH * columns, 3)
     smooth = gaussian_filter1d(residuals * (lines > 0.2 * lines.max()), width)
     weigh("hardening", np.sum(smooth**2), residuals.size / (3.5 * width))
-
-    noise = np.sqrt(max(np.median(residuals**2) / 0.455, 1))
-    measured = np.where(scale > 0, lines - residuals / np.maximum(scale, 1), 0)
-    bright = -measured > BRIGHT + BRIGHT_DEVIATIONS * noise / np.maximum(scale, 1)
-    beside = maximum_filter1d(lines, FRINGE_REACH, axis=2) > FRINGE_EDGE
-    if (bright & beside).any(axis=2).mean() > BRIGHT_VIEWS and bright[beside].sum() > 2 * bright[
-        ~beside
-    ].sum():
-        return ["fringes", *({"motion", "centre"} & shares.keys())]
     causes = sorted(shares, key=lambda cause: -shares[cause])
     return causes[:1] if causes[:1] in (["centre"], ["motion"]) else causes
+
+
+def _brighter_than_air(sampler: Sampler, residuals: Host) -> Host:
+    """(view, row, column). From the counts, since the fit may have set these rays aside."""
+    data, likelihood = sampler.problem.data, sampler.problem.likelihood
+    counts, flat = sampler.take(data.counts.get), np.abs(sampler.take(data.flat.get))
+    scatter = (
+        sampler.take(likelihood.scatter.get) if likelihood.scatter else likelihood.terms.scatter
+    )
+    air, noise = flat * (1 + scatter), max(np.median(residuals**2) / 0.455, 1)
+    spread = np.sqrt(noise * (air + likelihood.terms.read_noise**2))
+    return (flat > 0) & (counts > (1 + BRIGHT) * air + BRIGHT_DEVIATIONS * spread)
+
+
+def _has_fringes(bright: Host, lines: Host, *, striped: bool) -> bool:
+    """A stripe can be as bright beside one edge, but seldom beside two."""
+    beside = maximum_filter1d(lines, FRINGE_REACH, axis=2) > FRINGE_EDGE
+    fringe, columns = bright & beside, np.arange(lines.shape[2])
+    apart = np.where(fringe, columns, -1).max(axis=2) - fringe.argmax(axis=2)
+    in_views = np.mean(apart >= striped * FRINGE_REACH)
+    return bool(in_views > BRIGHT_VIEWS and fringe.sum() > 2 * (bright & ~beside).sum())

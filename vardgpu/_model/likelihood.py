@@ -49,6 +49,7 @@ class Likelihood:
     """
 
     projects_variance = True
+    scatter: Store | None = None
     offsets: Offsets | None = None
 
     def __init__(self, data: Measurements) -> None:
@@ -91,7 +92,7 @@ class ScannerLikelihood(Likelihood):
         self, data: Measurements, terms: Terms, voxel_width: float, scatter: Store | None = None
     ) -> None:
         super().__init__(data)
-        self.terms, self._scatter = terms, scatter
+        self.terms, self.scatter = terms, scatter
         self._known: Store | None = None
         self._slopes, self._sums = data.new_buffer(), data.backend.empty(2, "float64")
         stride = max(round(voxel_width), 1)
@@ -119,7 +120,7 @@ class ScannerLikelihood(Likelihood):
         terms, offsets = self.terms, self.offsets
         return {
             **self._data.rays(views),
-            "scatter": self._scatter.get(views) if self._scatter else None,
+            "scatter": self.scatter.get(views) if self.scatter else None,
             "known": self._known.get(views) if self._known else None,
             "offsets": offsets.values if offsets and terms.stripes else None,
             **dict.fromkeys(("weights", "residuals", "slopes", "dropped", "dim")),

@@ -1,6 +1,7 @@
 """What sampled residuals say about the noise and the detector. Arrays are (view, row, column)."""
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from .._types import Host
 
@@ -88,7 +89,7 @@ def without_rings(seen: Host, curvature: Host, mirrors: Host) -> Host:
 
     Args:
         seen, curvature: (row, column), each pixel's best offset, and its Poisson precision.
-        mirrors: (column,), the place on the other side of the axis; NaN if that is off the detector.
+        mirrors: (column,), the place across the axis; NaN if that is off the detector.
     """
     both, columns = np.isfinite(mirrors), np.arange(seen.shape[1])
     if both.sum() < max(FEWEST_PIXELS, len(both) / 2):
@@ -140,7 +141,8 @@ def spread_in_air(seen: Host, curvature: Host, lines: Host, noise: float) -> flo
 
     The image takes up nearly all of a wide stripe, so this may be the only sign of one.
     """
-    air = (lines.max(axis=0) < AIR) & (curvature > COUNTING)
+    nearby = maximum_filter1d(lines.max(axis=0), 3, axis=1)  # beside the object, a fringe is bright
+    air = (nearby < AIR) & (curvature > COUNTING)
     level = (lines.mean(axis=0) + seen)[air]
     bright = level[level < -STRIPE_DEVIATIONS * np.sqrt(noise / curvature[air])]
     if len(bright) < max(FEWEST_BRIGHT, BRIGHT_SHARE * len(level)):
