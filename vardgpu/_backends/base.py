@@ -2,9 +2,8 @@
 
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from operator import attrgetter
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,7 @@ class Backend(ABC):
     name: str
     lanes = 1  # the elements that a kernel's Real holds
     batch_rays: int  # the fewest rays worth sending through the projector at once
-    _inspect: ClassVar["attrgetter[Any]"]  # an array's dtype, contiguity and address
+    _inspect: Callable[[Array], tuple[Any, bool, int]]  # its dtype, contiguity and address
 
     @abstractmethod
     def describe(self) -> str:

@@ -5,7 +5,6 @@ import functools
 import os
 import platform
 import re
-from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +55,13 @@ def instruction_set() -> str:
 class CpuBackend(Backend):
     name = "cpu"
     batch_rays = 1 << 16
-    _inspect = attrgetter("dtype", "flags.c_contiguous", "ctypes.data")
+
+    @staticmethod
+    def _inspect(array: Array) -> tuple[Any, bool, int]:
+        try:  # three times as fast as `array.ctypes`, but not for one that is read-only or empty
+            return array.dtype, True, ctypes.addressof(ctypes.c_char.from_buffer(array))
+        except (TypeError, ValueError):
+            return array.dtype, array.flags.c_contiguous, array.ctypes.data
 
     def __init__(self) -> None:
         if problem := why_unavailable():
@@ -67,7 +72,7 @@ class CpuBackend(Backend):
             self._library.limit_threads(quota)
         self.threads, self._pieces, _, self.lanes = _describe(self._library)
         self._partial = np.empty(SUM_SLOTS * self._pieces)
-        self._scratch = np.empty(0, np.float32)
+        self._scratch, self._scratch_address = np.empty(0, np.float32), ctypes.c_void_p()
 
     def describe(self) -> str:
         info = Path("/proc/cpuinfo")
@@ -105,7 +110,8 @@ class CpuBackend(Backend):
         if needed.value and not 0.6 * self._scratch.size < needed.value <= self._scratch.size:
             del self._scratch
             self._scratch = self.empty(needed.value)
-        self._library.project(record, self._scratch.ctypes, int(planar), int(back))
+            self._scratch_address = ctypes.c_void_p(self._scratch.ctypes.data)
+        self._library.project(record, self._scratch_address, int(planar), int(back))
 
     def _run(self, name: str, record: bytes, count: int) -> None:
         getattr(self._library, name)(record, ctypes.c_longlong(count))

@@ -44,12 +44,12 @@ def unmeasured_share(optics: Optics, grid: Grid) -> tuple[Host, Grid]:
     slack = np.sin(min(max(STEP_SLACK * step, 0.03), WIDEST_STEP))
     source, normals = optics.parts()[0][views], _normals(optics.planar)
     maps, shares = cameras(optics, grid)[views].reshape(-1, 4, 4), []
-    for some in np.split(points, ACROSS**2):  # little memory at once
+    for some in np.array_split(points, -(-len(points) // MOST_LEVELS)):  # little memory at once
         rays = source[None] if optics.parallel else some[:, None] - source
         rays = (rays / np.linalg.norm(rays, axis=-1, keepdims=True)).astype(np.float32)
         along = (np.abs(rays @ normals.T) <= slack) & _seen(optics, grid, maps, some)[..., None]
         shares.append(1 - along.any(axis=1).mean(axis=1))
-    return np.reshape(shares, (ACROSS, ACROSS, -1)).astype(np.float32), coarse
+    return np.concatenate(shares).reshape(ACROSS, ACROSS, -1).astype(np.float32), coarse
 
 
 def _seen(optics: Optics, grid: Grid, maps: Host, points: Host) -> Host:
