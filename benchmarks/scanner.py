@@ -122,12 +122,15 @@ def faults(bench: Bench, device: str, reach: int) -> str:
     shadowed[5:8] *= 0.6
     shadowed[20] = 0
     half_dead[:, [bench.side // 3, 3 * bench.side // 5]] *= 0.5
+    banded = counts.copy()
+    banded[:, [*range(bench.side // 3, bench.side // 3 + 4), 3 * bench.side // 5]] *= 0.92
     cases: dict[str, tuple[Any, float, dict[str, Any]]] = {
         "none": (counts, 1e4, {"edges": "sharp"}),
         "scintillator's blur": (blur(counts, 0.7, mode="nearest"), 1e4, {"noise_scale": 1}),
         "gain ten times too low": (10 * counts, 1e5, {"noise_scale": 1}),
         "gain ten times too high": (counts / 10, 1e3, {"noise_scale": 1}),
         "1% rings": (counts * bench.gains(0.5), 1e4, {"stripes": 0}),
+        "a band and a column, 8% dim": (banded, 1e4, {"stripes": 0, "outliers": False}),
         "half-dead columns": (half_dead, 1e4, {"stripes": 0, "outliers": False}),
         "bright spots": (spots, 1e4, {"outliers": False}),
         "blank and shadowed views": (shadowed, 1e4, {"outliers": False}),

@@ -107,8 +107,11 @@ def timed(
     result = run()
     if not release:
         return result, np.nan
-    old, old_seconds = by_release(release, scan, grid)
-    return result, race({"ours": run}, 1)["ours"] / result.passes / (old_seconds / old.passes)
+    ratios = []
+    for _ in range(5):
+        old, seconds = by_release(release, scan, grid)
+        ratios.append(race({"ours": run}, 1)["ours"] / result.passes / (seconds / old.passes))
+    return result, float(np.median(ratios))
 
 
 def main() -> None:

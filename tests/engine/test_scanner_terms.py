@@ -12,7 +12,7 @@ from spheres import chords, expose, scanner, turn
 import vardgpu as vg
 from vardgpu._report.text import notes_about, warnings_about
 from vardgpu._solvers.rings import _chords
-from vardgpu._solvers.statistics import spread_in_air
+from vardgpu._solvers.stripes import spread_in_air
 
 BENCH = Bench(64, 96, seed=5)
 TRUTH, CLEAN = binned(BENCH.inserts, 2), np.exp(-BENCH.lines(BENCH.inserts))
@@ -225,3 +225,12 @@ def test_fringes_are_named_though_their_rays_are_set_aside(strength):
     bends = np.diff(np.pad(CLEAN, ((0, 0), (1, 1)), mode="edge"), 2)
     counts = BENCH.counts((CLEAN - strength * bends).clip(1e-3), 1e4)
     assert ("fringes" in solve(counts).fit["causes"]) == (strength > 0)
+
+
+@pytest.mark.parametrize(("columns", "gain"), [(slice(21, 22), 0.88), (slice(38, 42), 1.12)])
+def test_a_lone_stripe_on_a_sound_detector_is_removed(columns, gain):
+    counts = COUNTS.copy()
+    counts[:, columns] *= gain
+    result, left = solve(counts), solve(counts, stripes=0, outliers=False)
+    assert ring_size(result.mean, sound().mean) < 0.4 * ring_size(left.mean, sound().mean)
+    assert any("gains differ" in note for note in notes_about(result))

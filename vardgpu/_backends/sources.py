@@ -19,6 +19,7 @@ MODULES = (
     "fbp",
     "features",
     "likelihood",
+    "offsets",
     "priors",
     "project",
     "scanner",

@@ -13,7 +13,14 @@ import numpy as np
 
 from .._backends.base import Backend
 from .._geometry.base import in_plane, optics_of
-from .._geometry.coverage import climb, level_row, pixel_on_axis, views_by_angle, views_per_voxel
+from .._geometry.coverage import (
+    climb,
+    level_row,
+    pixel_on_axis,
+    rows_about,
+    views_by_angle,
+    views_per_voxel,
+)
 from .._geometry.grid import grid_like, lattice_of
 from .._geometry.optics import Optics
 from .._model.ledger import Ledger
@@ -141,5 +148,4 @@ def _level_rows(optics: Optics) -> slice | None:
     if optics.planar or climb(optics).any():
         return None
     row, rise = level_row(optics)
-    first = int(np.clip(round(row - (LEVEL_ROWS - 1) / 2), 0, max(optics.rows - LEVEL_ROWS, 0)))
-    return slice(first, min(first + LEVEL_ROWS, optics.rows)) if rise < NEARLY_LEVEL else None
+    return rows_about(optics, row, LEVEL_ROWS) if rise < NEARLY_LEVEL else None

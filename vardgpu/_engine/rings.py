@@ -16,7 +16,7 @@ from .._solvers.rings import RingFinder
 from .._types import Array, Host
 from .plan import Plan
 
-FEWEST_RADII, MOST_RADII = 12, 192  # the solve itself removes the rings that are finer
+FEWEST_RADII, MOST_RADII = 12, 128  # the solve itself removes the rings that are finer
 BOTH_SIDES = 0.7  # the detector's nearer edge must reach this share of the further one's distance
 TILT = 0.05  # the sine of the level row's rise
 STEPS = 16  # in which the image's edges settle under the new offsets

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._geometry.base import Geometry, cropped_geometry, lowered, optics_of, selected
-from .._geometry.coverage import climb, level_row
+from .._geometry.coverage import climb, level_row, rows_about
 from .._geometry.frames import cameras
 from .._geometry.grid import lattice_of
 from .._geometry.optics import Optics
@@ -109,10 +109,7 @@ def sample_of(geometry: Geometry, plan: Plan) -> Slab:
     optics = optics_of(geometry)
     views = np.arange(optics.views)
     middle = (optics.rows - 1) / 2 if optics.planar else level_row(optics)[0]
-    first = int(
-        np.clip(round(middle - (SAMPLE_ROWS - 1) / 2), 0, max(optics.rows - SAMPLE_ROWS, 0))
-    )
-    rows = plan.sample or slice(first, min(first + SAMPLE_ROWS, optics.rows))
+    rows = plan.sample or rows_about(optics, middle, SAMPLE_ROWS)
     if optics.planar:
         return Slab(range(rows.start, rows.stop), range(rows.start, rows.stop), rows, views)
     if climb(optics).any():

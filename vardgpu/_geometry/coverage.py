@@ -75,6 +75,12 @@ def level_row(optics: Optics) -> tuple[float, float]:
     return float(rows[rise <= rise.min() + 1e-9].mean()), float(rise.min())
 
 
+def rows_about(optics: Optics, middle: float, count: int) -> slice:
+    """This many rows, or all, as nearly centred on `middle` as the detector allows."""
+    first = int(np.clip(round(middle - (count - 1) / 2), 0, max(optics.rows - count, 0)))
+    return slice(first, min(first + count, optics.rows))
+
+
 def views_per_voxel(optics: Optics) -> float:
     """About how many views see a voxel."""
     offset = has_offset_axis(optics, MOSTLY_SEEN_ONCE)

@@ -26,7 +26,8 @@ class Offsets:
     """
 
     def __init__(self, backend: Backend, view_shape: tuple[int, int], mirrors: Host) -> None:
-        self.mirrors = mirrors
+        sums = (mirrors + np.arange(len(mirrors)))[np.isfinite(mirrors)]
+        self.mirrors, self._mirror = mirrors, round(sums.mean()) if sums.size else -len(mirrors)
         self._backend, self.free, self._bound = backend, False, 0.0
         arrays = [backend.zeros((1, *view_shape)) for _ in range(9)]
         self.values, self.moved, self.ahead, self.precision = arrays[:4]
@@ -79,6 +80,7 @@ class Offsets:
             "offset_precision",
             self.values.size,
             profile=self._profile,
+            mirror=self._mirror,
             sharp_bend=SHARP_BEND * spread * self._views,
             variance=spread**2,
             columns=self.values.shape[1],
@@ -91,7 +93,6 @@ class Offsets:
     def note_dimness(self) -> None:
         """From the last full pass."""
         _, columns, rows = self.values.shape
-        sums = (self.mirrors + np.arange(columns))[np.isfinite(self.mirrors)]
         self._backend.launch(
             "dimness",
             self.dimness.size,
@@ -100,7 +101,7 @@ class Offsets:
             curvature=self.curvature,
             columns=columns,
             rows=rows,
-            mirror=round(sums.mean()) if sums.size else -columns,
+            mirror=self._mirror,
         )
 
     def usual(self) -> Host:

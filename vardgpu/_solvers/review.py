@@ -11,11 +11,12 @@ from .._model.offsets import Offsets
 from .._model.problem import Problem
 from .._model.sample import Sampler
 from .._types import Array, Host
-from . import statistics
+from . import statistics, stripes
 
 SAMPLE_ROWS = 4
 # The image holds part of each stripe as a ring: much before the offsets are freed, and then less.
 UNFREED, FREED = 2.0, 1.15
+LONE = 0.5  # times a lone stripe, the spread under which an offset can reach it
 RISEN = 1.3  # offsets under a spread that was this much too small have not yet found their size
 SHADOWED = 0.3  # a view with this share of its rays far from the fit is set aside whole
 MOST_SET_ASIDE = 0.2  # if more of the views disagree, the fault is the geometry's and not theirs
@@ -76,12 +77,13 @@ class Review:
         evidence = curvature, lines, max(rest, min(terms.noise_scale, 1))
         # An outlier that is still in the fit leaves small errors in every pixel.
         calm = np.array_equal(self.set_aside, self._last) and not terms.stripes
-        uneven = statistics.without_rings(seen, curvature, offsets.mirrors)
-        spread = statistics.stripe_spread(uneven, *evidence, calm=calm or self._widespread)
+        uneven = stripes.without_rings(seen, curvature, offsets.mirrors)
+        spread = stripes.stripe_spread(uneven, *evidence, calm=calm or self._widespread)
         self._widespread |= calm and spread > 0
         return max(
             spread * (FREED if terms.stripes else UNFREED),
-            statistics.spread_in_air(seen, *evidence),
+            stripes.spread_in_air(seen, *evidence),
+            LONE * stripes.lone_stripe(residuals, lines, weights, offsets.mirrors),
         )
 
     def forget_stripes(self) -> None:

@@ -1,7 +1,6 @@
-"""What sampled residuals say about the noise and the detector. Arrays are (view, row, column)."""
+"""What sampled residuals say about the noise and the edges. Arrays are (view, row, column)."""
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 from .._types import Host
 
@@ -12,20 +11,10 @@ BAND = 4  # columns that are summed, to find the noise that a scintillator has s
 FEWEST_RAYS = 400  # for one estimate of a variance
 POISSON = (0.6, 1.35)  # a noise scale between these cannot be told from 1
 ABSORBED = 1.25  # about the noise's variance over that of the residuals, which the fit lowers
-STRIPE_DEVIATIONS = 5.0  # by which the pixels' gains must stand above their noise
+DEVIATIONS = 5.0  # by which a pattern must stand above chance
 # Columns apart, and the correlation of signs that is not chance. The voxels' own error rings, and
 # so cancels over several lags.
 STRUCTURE_LAGS, STRUCTURE = (4, 5, 6, 7), 0.035
-FEWEST_PIXELS = 24
-MIRRORED = 3.0  # what two sides share over how they differ, in variance; for stripes it is about 1
-AIR = 0.05  # the longest line integral of a pixel that sees nothing
-FEWEST_BRIGHT, BRIGHT_SHARE, UNEVEN = 3, 0.1, 0.25
-STRIPE_LAG = 6  # columns between the pixels that are compared, so that wide stripes count too
-# A voxel's own error at an edge is under this share of the step in attenuation between two pixels.
-EDGE_ERROR = 0.25
-# On a plain slope it is under the first share. A typical pixel's stripe passes that and the noise
-# by the second, in variance.
-SLOPE_ERROR, MOST_PIXELS = 0.03, 3.0
 CLEAR_EDGE = 5  # standard deviations; across a lower step the prior decides how sharp it is
 # A real edge falls anywhere in a voxel, so about this share of edges have one that is 30% to 70%
 # full. An object that is made of whole voxels has under a quarter as many.
@@ -78,80 +67,7 @@ def is_structured(residuals: Host) -> bool:
     signs = np.sign(residuals - residuals.mean(axis=0)) * (residuals != 0)
     products = np.concatenate([signs[..., k:] * signs[..., :-k] for k in STRUCTURE_LAGS], axis=2)
     count = np.count_nonzero(products)
-    return bool(products.sum() > max(STRUCTURE * count, STRIPE_DEVIATIONS * np.sqrt(count)))
-
-
-def without_rings(seen: Host, curvature: Host, mirrors: Host) -> Host:
-    """`seen`; or, if its two sides are mirror images, only how they differ, at the same variance.
-
-    Where the prior rounds an edge that circles the axis, the misfit looks like stripes. But a
-    detector's two sides have nothing in common.
-
-    Args:
-        seen, curvature: (row, column), each pixel's best offset, and its Poisson precision.
-        mirrors: (column,), the place across the axis; NaN if that is off the detector.
-    """
-    both, columns = np.isfinite(mirrors), np.arange(seen.shape[1])
-    if both.sum() < max(FEWEST_PIXELS, len(both) / 2):
-        return seen
-    other = np.array([np.interp(mirrors[both], columns, row) for row in seen])
-    even, odd = (
-        np.sum(curvature[:, both] * (seen[:, both] + sign * other) ** 2) for sign in (1, -1)
-    )
-    if even <= MIRRORED * odd:
-        return seen
-    uneven = seen.copy()
-    uneven[:, both] = (seen[:, both] - other) / np.sqrt(2)
-    return uneven
-
-
-def stripe_spread(seen: Host, curvature: Host, lines: Host, noise: float, *, calm: bool) -> float:
-    """The standard deviation of the pixels' gains, or 0 if the data does not show one.
-
-    Args:
-        seen, curvature: (row, column), each pixel's best offset, and its Poisson precision.
-        calm: no outlier is disturbing the fit.
-    """
-    steps = np.abs(np.gradient(lines.mean(axis=0), axis=1)) if seen.shape[1] > 1 else 0 * seen
-    usable = np.minimum(curvature[:, STRIPE_LAG:], curvature[:, :-STRIPE_LAG]) > COUNTING
-    if usable.sum() < FEWEST_PIXELS:
-        return 0.0
-    gaps = (seen[:, STRIPE_LAG:] - seen[:, :-STRIPE_LAG])[usable]
-
-    def doubt_with(edge_error: float) -> Host:
-        variance = noise / np.maximum(curvature, 1e-9) + (edge_error * steps) ** 2
-        return (variance[:, STRIPE_LAG:] + variance[:, :-STRIPE_LAG])[usable]
-
-    # Most pixels are at no edge, so stripes in most of them need no allowance for one.
-    doubt = doubt_with(SLOPE_ERROR)
-    if not calm or np.median(gaps**2 / doubt) < MOST_PIXELS * MEDIAN_SQUARE:
-        doubt = doubt_with(EDGE_ERROR)
-        if np.mean(gaps**2 / doubt) < 1 + STRIPE_DEVIATIONS * np.sqrt(3 / len(gaps)):
-            return 0.0
-    spread = np.median(doubt)
-    for _ in range(20):  # the most likely variance, in which a few bad pixels count for little
-        total = doubt + spread
-        excess = np.minimum(gaps**2, CLIP**2 / 2 * total) - doubt
-        spread = max(np.average(excess, weights=total**-2), np.median(doubt) / 4)
-    return float(np.sqrt(spread / 2))
-
-
-def spread_in_air(seen: Host, curvature: Host, lines: Host, noise: float) -> float:
-    """The same, from pixels that stay brighter than their flat, as no object can make them.
-
-    The image takes up nearly all of a wide stripe, so this may be the only sign of one.
-    """
-    nearby = maximum_filter1d(lines.max(axis=0), 3, axis=1)  # beside the object, a fringe is bright
-    air = (nearby < AIR) & (curvature > COUNTING)
-    level = (lines.mean(axis=0) + seen)[air]
-    bright = level[level < -STRIPE_DEVIATIONS * np.sqrt(noise / curvature[air])]
-    if len(bright) < max(FEWEST_BRIGHT, BRIGHT_SHARE * len(level)):
-        return 0.0
-    spread = float(np.sqrt(np.mean(bright**2)))
-    if spread > AIR:  # a phase fringe, and no gain
-        return 0.0
-    # Air that is all as bright has a wrong flat, and no stripes.
-    return spread * bool(level.var() - np.mean(noise / curvature[air]) > (UNEVEN * spread) ** 2)
+    return bool(products.sum() > max(STRUCTURE * count, DEVIATIONS * np.sqrt(count)))
 
 
 def is_blocky(image: Host, variance: Host) -> bool:
