@@ -16,17 +16,16 @@ from .._solvers.rings import RingFinder
 from .._types import Array, Host
 from .plan import Plan
 
-FEWEST_RADII, MOST_RADII = 12, 128  # the solve itself removes the rings that are finer
+FEWEST_RADII, MOST_RADII = 12, 192  # the solve itself removes the rings that are finer
 BOTH_SIDES = 0.7  # the detector's nearer edge must reach this share of the further one's distance
 TILT = 0.05  # the sine of the level row's rise
-STEPS = 16  # in which the image's edges settle under the new offsets
 VIEWS = 8  # that stand for all, as every view sees a ring alike
 
 
 def level_rings(solver: FastSolver, geometry: Geometry, plan: Plan) -> None:
     """Ends a solve that found stripes, where they make rings and the passes allow it."""
     problem, offsets = solver.problem, solver.problem.likelihood.offsets
-    if not (offsets and offsets.free) or problem.ledger.left() < solver.passes_per_epoch + 2:
+    if not (offsets and offsets.free) or problem.ledger.left() < 3:
         return
     rings = _find(problem, optics_of(geometry), plan, *solver.spare)
     if rings is None:
@@ -38,7 +37,7 @@ def level_rings(solver: FastSolver, geometry: Geometry, plan: Plan) -> None:
     problem.spend(views, 0.5)
     offsets.take_up(shadows)
     solver.drop_momentum()
-    solver.advance(STEPS)
+    solver.advance(1)  # one sweep, in which the image settles under the new offsets
     solver.start()
 
 

@@ -77,7 +77,7 @@ class Review:
         evidence = curvature, lines, max(rest, min(terms.noise_scale, 1))
         # An outlier that is still in the fit leaves small errors in every pixel.
         calm = np.array_equal(self.set_aside, self._last) and not terms.stripes
-        uneven = stripes.without_rings(seen, curvature, offsets.mirrors)
+        uneven = stripes.without_rings(seen, curvature, lines, offsets.mirrors)
         spread = stripes.stripe_spread(uneven, *evidence, calm=calm or self._widespread)
         self._widespread |= calm and spread > 0
         return max(

@@ -80,19 +80,14 @@ class RingFinder:
         labels, regions = scipy.ndimage.label(plain)
         region, values = labels[plain] - 1, image[plain]
         radius = np.maximum(self._radii[plain] - 0.5, 0)
-        inner = radius.astype(int)
-
-        # A region is as uneven as it is along circles, where a ring does not change.
-        arcs, arc = np.unique(region * count + inner, return_inverse=True)
-        scatter = (values - (np.bincount(arc, values) / np.bincount(arc))[arc]) ** 2
-        freedom = np.bincount(region) - np.bincount(arcs // count)
+        inner = radius.astype(np.int32)
         least = np.median(slope[self._inside]) ** 2 + (FLATTEST * spread) ** 2
-        variance = (np.bincount(region, scatter) + PATCH * least) / (freedom + PATCH)
-        scale = (PATCH * np.maximum(variance, least))[region] ** -0.5
+        variance = _unevenness(values, region, inner, count, least)
+        scale = (PATCH * variance)[region] ** -0.5
+        starts = np.arange(len(scale) + 1, dtype=np.int32)
 
         def columns(index: Host, share: Host | float, size: int) -> scipy.sparse.csr_array:
-            entries = scale * share, index, np.arange(len(scale) + 1)
-            return scipy.sparse.csr_array(entries, (len(scale), size))
+            return scipy.sparse.csr_array((scale * share, index, starts), (len(scale), size))
 
         beyond = radius - inner
         rings = columns(inner, 1 - beyond, count + 1) + columns(inner + 1, beyond, count + 1)
@@ -106,6 +101,15 @@ class RingFinder:
             (rings.T @ rings).toarray() - each @ shared.T,
             rings.T @ target - each @ (levels.T @ target),
         )
+
+
+def _unevenness(values: Host, region: Host, circle: Host, circles: int, least: float) -> Host:
+    """(region,): each one's variance along circles, where a ring does not change."""
+    arcs, arc = np.unique(region * circles + circle, return_inverse=True)
+    scatter = (values - (np.bincount(arc, values) / np.bincount(arc))[arc]) ** 2
+    freedom = np.bincount(region) - np.bincount(arcs // circles)
+    variance = (np.bincount(region, scatter) + PATCH * least) / (freedom + PATCH)
+    return np.asarray(np.maximum(variance, least))
 
 
 def _chords(places: Host, count: int) -> Host:

@@ -23,18 +23,19 @@ UNFITTED, NEXT_COLUMN, ACROSS_AXIS = 0.1, 0.3, 0.4
 MIRROR_WIDTH = 11  # columns, since an object is never quite centred
 
 
-def without_rings(seen: Host, curvature: Host, mirrors: Host) -> Host:
+def without_rings(seen: Host, curvature: Host, lines: Host, mirrors: Host) -> Host:
     """`seen`; or, if its two sides are mirror images, only how they differ, at the same variance.
 
     Where the prior rounds an edge that circles the axis, the misfit looks like stripes. But a
-    detector's two sides have nothing in common.
+    detector's two sides have nothing in common. Columns that see only air are left as they are.
 
     Args:
         seen, curvature: (row, column), each pixel's best offset, and its Poisson precision.
         mirrors: (column,), the place across the axis; NaN if that is off the detector.
     """
-    both, columns = np.isfinite(mirrors), np.arange(seen.shape[1])
-    if both.sum() < max(FEWEST_PIXELS, len(both) / 2):
+    shadow = maximum_filter1d(lines.max(axis=(0, 1)), 2 * STRIPE_LAG + 1) > AIR
+    both, columns = shadow & np.isfinite(mirrors), np.arange(seen.shape[1])
+    if both.sum() < max(FEWEST_PIXELS, shadow.sum() / 2):
         return seen
     other = np.array([np.interp(mirrors[both], columns, row) for row in seen])
     even, odd = (
