@@ -279,3 +279,22 @@ def test_the_middle_row_of_a_cone_is_astras_fan(device):
     fan = astra.create_proj_geom("fanflat", 1.4, 40, ANGLES, 80, 50)
     matrix = astra_matrix("line_fanflat", fan, astra.create_vol_geom(22, 26))
     assert relative_error(rays[:, 2].ravel(), matrix @ volume[3].ravel()) < 2e-4
+
+
+@pytest.mark.parametrize("shape", [(20, 37), (19, 515)])
+def test_a_slice_in_sheared_tiles_matches_a_stack_in_plain_ones(shape):
+    angles, random = np.linspace(0, np.pi, 61, endpoint=False), np.random.default_rng(0)
+    one, stack = (
+        vg.Projector(
+            vg.ParallelBeam(angles, columns=530, rows=rows),
+            vg.Grid((rows, *shape), support="box"),
+            "cpu",
+        )
+        for rows in (1, 8)
+    )
+    x, y = random.random((1, *shape)), random.random((61, 1, 530))
+    found = *one.forward_pair(x, x), *one.back_pair(y)
+    x, y = x.repeat(8, axis=0), y.repeat(8, axis=1)
+    expected = [a[:, :1] for a in stack.forward_pair(x, x)] + [a[:1] for a in stack.back_pair(y)]
+    for ours, plain in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, plain, atol=1e-5 * plain.max())
