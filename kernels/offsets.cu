@@ -57,6 +57,7 @@ struct OffsetPrecision {
     int columns;
     int rows;
     int mirror;        // the sum of a column and its mirror image
+    float views;       // in the profile
     float sharp_bend;  // of the profile
     float variance;
     float noise_scale;
@@ -80,9 +81,11 @@ struct OffsetPrecision {
             }
             return most;
         };
-        const float bend = lesser(bend_near(column, 1), bend_near(mirror - column, 2));
+        const float bend = lesser(bend_near(column, 1), bend_near(mirror - column, 4));
         const float held = variance / (1.0f + square(8.0f * greater(bend / sharp_bend - 1.0f, 0.0f)));
-        precision[i] = noise_scale / (gap > square(deviations) * 2.0f * usual ? gap : held);
+        // The misfit at such an edge is smaller than the edge, and is no fault.
+        const bool fault = gap > square(deviations) * 2.0f * usual && square(bend) < gap * square(views);
+        precision[i] = noise_scale / (fault ? gap : held);
     }
 };
 ITEM_KERNEL(offset_precision, OffsetPrecision)

@@ -234,3 +234,21 @@ def test_a_lone_stripe_on_a_sound_detector_is_removed(columns, gain):
     result, left = solve(counts), solve(counts, stripes=0, outliers=False)
     assert ring_size(result.mean, sound().mean) < 0.4 * ring_size(left.mean, sound().mean)
     assert any("gains differ" in note for note in notes_about(result))
+
+
+def test_the_offsets_do_not_wear_a_centred_wall_away():
+    bench = Bench(128, 96)
+    tube = 8 / 128 * (np.abs(np.hypot(bench.x, bench.y) - 0.31) < 0.01)
+    scan = bench.scan(bench.counts(np.exp(-bench.lines(tube)), 1e5), 1e5)
+    on, off = (
+        relative_error(vg.reconstruct(scan, device="cpu", stripes=s).mean, binned(tube, 2))
+        for s in (0.002, 0)
+    )
+    assert on < 1.1 * off
+
+
+def test_views_along_the_voxels_are_not_taken_for_motion():
+    bench = Bench(128, 48)
+    bench.geometry = vg.ParallelBeam(bench.geometry.angles, columns=128, center=63.8)
+    scan = bench.scan(bench.counts(np.exp(-bench.lines(bench.inserts)), 1e5), 1e5)
+    assert vg.reconstruct(scan, vg.Grid((128, 128)), device="cpu").fit["causes"] == []

@@ -18,6 +18,7 @@ LEAST_SHARE, OVER_CHANCE = 0.15, 4.0
 # this many standard deviations, in this share of the views.
 BRIGHT, BRIGHT_DEVIATIONS, BRIGHT_VIEWS = 0.02, 4.0, 0.3
 FRINGE_REACH, FRINGE_EDGE = 9, 0.1  # columns within which the attenuation rises by this much
+ALONG_VOXELS = 0.03  # rays so near a grid axis stay in one row of voxels, which looks like a shift
 SMOOTH_WIDTH = 1 / 25  # of the detector; hardening and scatter leave residuals that are this smooth
 
 
@@ -70,6 +71,7 @@ def diagnose(residuals: Host, lines: Host, weights: Host, angles: Host) -> list[
     slopes = scale * np.gradient(lines, axis=2)
     size = np.sum(slopes**2, axis=(1, 2)) + 1e-30
     shifts = np.sum(residuals * slopes, axis=(1, 2)) / size
+    shifts[np.abs(np.sin(2 * angles)) < ALONG_VOXELS] = 0
     # The image takes up the part of a constant shift that moving the object would explain.
     turning = np.stack([np.cos(angles), np.sin(angles)], axis=1)
     pattern = 1 - turning @ np.linalg.lstsq(turning, np.ones(views))[0]

@@ -81,6 +81,7 @@ class Offsets:
             self.values.size,
             profile=self._profile,
             mirror=self._mirror,
+            views=self._views,
             sharp_bend=SHARP_BEND * spread * self._views,
             variance=spread**2,
             columns=self.values.shape[1],

@@ -20,6 +20,7 @@ SLOPE_ERROR, MOST_PIXELS = 0.03, 3.0
 LEAST_STEP, STEP_DEVIATIONS = 0.01, 6.0
 # Over that step: the least that the fit leaves, and the most in the next column or across the axis.
 UNFITTED, NEXT_COLUMN, ACROSS_AXIS = 0.1, 0.3, 0.4
+STEADY = 3.0  # a rim's step varies between views by more than this times most columns' do
 MIRROR_WIDTH = 11  # columns, since an object is never quite centred
 
 
@@ -122,6 +123,7 @@ def lone_stripe(residuals: Host, lines: Host, weights: Host, mirrors: Host) -> f
         & (signs * np.median(misfit, axis=0) > UNFITTED * sizes)
         & (np.maximum(signs * padded[:, 2:], signs * padded[:, :-2]) < NEXT_COLUMN * sizes)
         & (across < ACROSS_AXIS * sizes)
+        & (variance < STEADY * np.quantile(variance, 0.75, axis=1, keepdims=True))
         & np.isfinite(places)  # with no other side, a stripe cannot be told from a rim
     )
     return float(sizes[found].max(initial=0))
