@@ -99,7 +99,7 @@ def compute(cell: Cell, quick: bool, device: str) -> dict[str, Any]:
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--only", default="", help="compute the cells whose names match this")
-    parser.add_argument("--sbl-side", type=int, default=256, help="128 is eight times as fast")
+    parser.add_argument("--sbl-side", type=int, default=256, help="256 is the paper's")
     parser.add_argument("--paper-solver", action="store_true", help="use it for the grids too")
     options = parser.parse_args()
     kept = Cells(options.output, "paper-tables", options.quick)

@@ -118,14 +118,13 @@ def main() -> None:
     options = arguments(__doc__).parse_args()
     data, device = Path(os.environ["VARDGPU_TEST_DATA"]), options.device
     kept, rows = Cells(options.output, "shares", options.quick), []
-    costs = {}
     figure = Figure(figsize=(15, 15), layout="constrained")
     for (name, (scan, grid, step)), row in zip(
         scans(data).items(), figure.subplots(3, 3), strict=True
     ):
         used = np.arange(len(scan.counts)) % step == 0
         few = part(scan, used)
-        result, costs[name] = timed(few, grid, device, options.release)
+        result, cost = timed(few, grid, device, options.release)
         trials = {name: (scan, result)}
         if curve := result.estimates["hardening"]:
             # The reference is cupped too, so it is fair to one that leaves the cupping; and to one
@@ -143,10 +142,8 @@ def main() -> None:
                 svmbirs_best, part(given, used), grid, reference, options.quick
             )
             peer = kept.get(label, search)
-            rows.append(
-                [label, f"1/{step}", score(ours.mean, reference), peer["error"], ours.passes]
-            )
-            rows[-1].append(costs[name])
+            errors = score(ours.mean, reference), peer["error"]
+            rows.append([label, f"1/{step}", *errors, ours.passes, cost])
         images = {
             "FBP of the other views": reference,
             "defaults": result.mean,

@@ -72,7 +72,7 @@ class CpuBackend(Backend):
             self._library.limit_threads(quota)
         self.threads, self._pieces, _, self.lanes = _describe(self._library)
         self._partial = np.empty(SUM_SLOTS * self._pieces)
-        self._scratch, self._scratch_address = np.empty(0, np.float32), ctypes.c_void_p()
+        self._scratch = np.empty(0, np.float32)
 
     def describe(self) -> str:
         info = Path("/proc/cpuinfo")
@@ -110,8 +110,8 @@ class CpuBackend(Backend):
         if needed.value and not 0.6 * self._scratch.size < needed.value <= self._scratch.size:
             del self._scratch
             self._scratch = self.empty(needed.value)
-            self._scratch_address = ctypes.c_void_p(self._scratch.ctypes.data)
-        self._library.project(record, self._scratch_address, int(planar), int(back))
+        scratch = ctypes.c_void_p(self._inspect(self._scratch)[2])
+        self._library.project(record, scratch, int(planar), int(back))
 
     def _run(self, name: str, record: bytes, count: int) -> None:
         getattr(self._library, name)(record, ctypes.c_longlong(count))

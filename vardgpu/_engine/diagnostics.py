@@ -7,6 +7,7 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from .._model.problem import Evaluation, Problem
 from .._model.sample import Sampler
+from .._solvers.statistics import MEDIAN_SQUARE
 from .._types import Host
 
 RESIDUAL_EDGES = np.linspace(-6, 6, 49)  # of the histogram, in standard deviations
@@ -95,7 +96,7 @@ def _brighter_than_air(sampler: Sampler, residuals: Host) -> Host:
     scatter = (
         sampler.take(likelihood.scatter.get) if likelihood.scatter else likelihood.terms.scatter
     )
-    air, noise = flat * (1 + scatter), max(np.median(residuals**2) / 0.455, 1)
+    air, noise = flat * (1 + scatter), max(np.median(residuals**2) / MEDIAN_SQUARE, 1)
     spread = np.sqrt(noise * (air + likelihood.terms.read_noise**2))
     return (flat > 0) & (counts > (1 + BRIGHT) * air + BRIGHT_DEVIATIONS * spread)
 

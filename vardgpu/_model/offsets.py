@@ -26,8 +26,10 @@ class Offsets:
     """
 
     def __init__(self, backend: Backend, view_shape: tuple[int, int], mirrors: Host) -> None:
-        sums = (mirrors + np.arange(len(mirrors)))[np.isfinite(mirrors)]
-        self.mirrors, self._mirror = mirrors, round(sums.mean()) if sums.size else -len(mirrors)
+        self.mirrors, (columns, rows) = mirrors, view_shape
+        sums = (mirrors + np.arange(columns))[np.isfinite(mirrors)]
+        mirror = round(sums.mean()) if sums.size else -columns
+        self._detector = {"columns": columns, "rows": rows, "mirror": mirror}
         self._backend, self.free, self._bound = backend, False, 0.0
         arrays = [backend.zeros((1, *view_shape)) for _ in range(9)]
         self.values, self.moved, self.ahead, self.precision = arrays[:4]
@@ -80,29 +82,24 @@ class Offsets:
             "offset_precision",
             self.values.size,
             profile=self._profile,
-            mirror=self._mirror,
             views=self._views,
             sharp_bend=SHARP_BEND * spread * self._views,
             variance=spread**2,
-            columns=self.values.shape[1],
-            rows=self.values.shape[2],
             noise_scale=noise_scale,
             deviations=APART,
+            **self._detector,
             **self._state(),
         )
 
     def note_dimness(self) -> None:
         """From the last full pass."""
-        _, columns, rows = self.values.shape
         self._backend.launch(
             "dimness",
             self.dimness.size,
             out=self.dimness,
             gradient=self.gradient,
             curvature=self.curvature,
-            columns=columns,
-            rows=rows,
-            mirror=self._mirror,
+            **self._detector,
         )
 
     def usual(self) -> Host:
