@@ -94,3 +94,9 @@ def test_the_other_layouts(data):
     with pytest.warns(vg.DataWarning, match="num_angles is 6401"):
         mock = vg.load(data / "aps_meta_mock/meta_mock.h5")
     assert np.isfinite(vg.reconstruct(mock, max_passes=10).mean).all()
+
+
+def test_levelling_rings_does_not_spoil_a_sound_fit(data):
+    result = vg.reconstruct(vg.load(data / "dls_tiff_stack", rows="10:12"), device="cpu")
+    assert result.estimates["stripes"] > 0
+    assert result.fit["chi_square"] < 1.3

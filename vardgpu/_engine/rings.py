@@ -19,17 +19,19 @@ from .plan import Plan
 FEWEST_RADII, MOST_RADII = 12, 192  # the solve itself removes the rings that are finer
 BOTH_SIDES = 0.7  # the detector's nearer edge must reach this share of the further one's distance
 TILT = 0.05  # the sine of the level row's rise
+WORSE = 1.2  # a ring and its stripes fit alike, so what raises the misfit by this was no ring
 VIEWS = 8  # that stand for all, as every view sees a ring alike
 
 
 def level_rings(solver: FastSolver, geometry: Geometry, plan: Plan) -> None:
     """Ends a solve that found stripes, where they make rings and the passes allow it."""
     problem, offsets = solver.problem, solver.problem.likelihood.offsets
-    if not (offsets and offsets.free) or problem.ledger.left() < 3:
+    if not (offsets and offsets.free) or problem.ledger.left() < 4:
         return
     rings = _find(problem, optics_of(geometry), plan, *solver.spare)
     if rings is None:
         return
+    before = problem.deviance()
     problem.backend.combine(problem.mean, problem.mean, 1.0, rings, -1.0)
     problem.backend.power(problem.mean, problem.mean, 1)
     views = problem.data.views[: min(VIEWS, problem.projector.batch)]
@@ -38,7 +40,13 @@ def level_rings(solver: FastSolver, geometry: Geometry, plan: Plan) -> None:
     offsets.take_up(shadows)
     solver.drop_momentum()
     solver.advance(1)  # one sweep, in which the image settles under the new offsets
-    solver.start()
+    offsets.advance()
+    problem.project(problem.views)
+    if worse := problem.deviance() > WORSE * before:
+        offsets.advance(-1)
+        solver.return_to_anchor()
+    offsets.hold()
+    solver.start(projected=not worse)
 
 
 def _find(problem: Problem, optics: Optics, plan: Plan, one: Array, other: Array) -> Array:

@@ -221,6 +221,11 @@ class Problem:
             self.projector.forward(views, self.mean, lines)
         return self.likelihood.residuals(views, lines, self.rays[: len(views)])
 
+    def deviance(self) -> float:
+        """The sum of the fitted views' squared residuals, at `lines`."""
+        residuals = (self.residuals(views) for views in self.projector.batches(self.views))
+        return sum(self.dot(r, r) for r in residuals)
+
     def add_known(self, volume: Array, projector: ViewProjector) -> None:
         """Puts a volume that is not solved for into the model of the counts."""
         for views in self.data.batches():

@@ -114,10 +114,7 @@ def _anchor(solver: FastSolver, review: Review) -> None:
         problem.likelihood.offsets.hold()
     if problem.likelihood.terms.outliers:
         review.judge(problem.views)
-    squares = (problem.residuals(views) for views in problem.projector.batches(problem.views))
-    diverged = sum(problem.dot(r, r) for r in squares) > DIVERGED * (
-        before + problem.data.totals.rays
-    )
+    diverged = problem.deviance() > DIVERGED * (before + problem.data.totals.rays)
     if diverged:
         solver.return_to_anchor()
         solver.slow_down()
