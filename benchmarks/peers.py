@@ -1,5 +1,7 @@
 """The other packages, given the same problem as we are."""
 
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +12,22 @@ from vardgpu._backends.cpu import CpuBackend
 from vardgpu._geometry.base import optics_of
 from vardgpu._geometry.grid import lattice_of
 from vardgpu._types import Host
+
+
+def best_on_lattice(
+    error: Callable[..., float], start: tuple[int, ...], reach: int
+) -> tuple[float, tuple[int, ...]]:
+    """Steps along each axis from `start` for as long as the error falls; returns it and where."""
+    error = functools.cache(error)
+    here = start
+    for _ in range(2):
+        for axis, step in itertools.product(range(len(start)), (1, -1)):
+            while abs(here[axis] + step - start[axis]) <= reach:
+                there = (*here[:axis], here[axis] + step, *here[axis + 1 :])
+                if error(*there) > 0.998 * error(*here):
+                    break
+                here = there
+    return error(*here), here
 
 
 def svmbir_reconstruction(scan: vg.Scan, grid: vg.Grid, **settings: Any) -> Host:

@@ -1,23 +1,12 @@
-"""The scanner's terms on simulated faults: rings, spots, blur, a wrong gain and beam hardening.
-
-Each fault is reconstructed with the defaults, with its term turned off, and by svMBIR's best.
-"""
-
-from typing import Any
+"""The scanner's terms in detail: how much of a ring is left, and how well hardening is undone."""
 
 import numpy as np
 import scipy.ndimage
 from common import arguments, binned, nrmse, table
-from peers import svmbir_reconstruction
-from quality import best_on_lattice
+from trial.faults import ALUMINIUM, KEV, PMMA
 
 import vardgpu as vg
 from vardgpu._types import Host
-
-KEV = np.array([20, 30, 40, 50, 60, 80, 100])
-# Mass attenuation in cm²/g at those energies (NIST's tables), times the density.
-PMMA = 1.19 * np.array([0.5714, 0.3032, 0.2350, 0.2074, 0.1924, 0.1751, 0.1641])
-ALUMINIUM = 2.70 * np.array([3.441, 1.128, 0.5685, 0.3681, 0.2778, 0.2018, 0.1704])
 
 
 class Bench:
@@ -114,44 +103,6 @@ def rings(bench: Bench, device: str) -> str:
     )
 
 
-def faults(bench: Bench, device: str, reach: int) -> str:
-    truth, clean = binned(bench.inserts, 2), np.exp(-bench.lines(bench.inserts))
-    counts, blur = bench.counts(clean, 1e4), scipy.ndimage.gaussian_filter1d
-    spots, shadowed, half_dead = counts.copy(), counts.copy(), counts.copy()
-    spots[bench.random.random(counts.shape) < 0.003] *= 3
-    shadowed[5:8] *= 0.6
-    shadowed[20] = 0
-    half_dead[:, [bench.side // 3, 3 * bench.side // 5]] *= 0.5
-    banded = counts.copy()
-    banded[:, [*range(bench.side // 3, bench.side // 3 + 4), 3 * bench.side // 5]] *= 0.92
-    cases: dict[str, tuple[Any, float, dict[str, Any]]] = {
-        "none": (counts, 1e4, {"edges": "sharp"}),
-        "scintillator's blur": (blur(counts, 0.7, mode="nearest"), 1e4, {"noise_scale": 1}),
-        "gain ten times too low": (10 * counts, 1e5, {"noise_scale": 1}),
-        "gain ten times too high": (counts / 10, 1e3, {"noise_scale": 1}),
-        "1% rings": (counts * bench.gains(0.5), 1e4, {"stripes": 0}),
-        "a band and a column, 8% dim": (banded, 1e4, {"stripes": 0, "outliers": False}),
-        "half-dead columns": (half_dead, 1e4, {"stripes": 0, "outliers": False}),
-        "bright spots": (spots, 1e4, {"outliers": False}),
-        "blank and shadowed views": (shadowed, 1e4, {"outliers": False}),
-    }
-    rows = []
-    for name, (measured, flat, off) in cases.items():
-        scan, grid = bench.scan(measured, flat), bench.geometry.default_grid()
-
-        def theirs(sharpness: int, snr: int, scan: vg.Scan = scan, grid: vg.Grid = grid) -> float:
-            return nrmse(
-                svmbir_reconstruction(scan, grid, sharpness=sharpness, snr_db=30 + 4 * snr), truth
-            )
-
-        ours = [
-            nrmse(vg.reconstruct(scan, device=device, **options).mean, truth)
-            for options in ({}, off)
-        ]
-        rows.append([name, *ours, best_on_lattice(theirs, (0, 0), reach)[0] if reach else ""])
-    return table(["fault", "defaults, %", "its term off, %", "svMBIR's best, %"], rows)
-
-
 def hardening(bench: Bench, device: str) -> str:
     body = np.hypot(bench.x - 0.02, bench.y / 0.9) < 0.42
     holes = (np.hypot(bench.x - 0.15, bench.y - 0.1) < 0.07) | (
@@ -183,13 +134,10 @@ def hardening(bench: Bench, device: str) -> str:
 
 
 def main() -> None:
-    parser = arguments(__doc__)
-    parser.add_argument("--reach", type=int, default=5, help="of the search for svMBIR's best")
-    options = parser.parse_args()
+    options = arguments(__doc__).parse_args()
     bench = Bench(32, 32) if options.quick else Bench(128, 192)
     print(rings(bench, options.device), flush=True)
     print(hardening(bench, options.device), flush=True)
-    print(faults(bench, options.device, 0 if options.quick else options.reach))
 
 
 if __name__ == "__main__":

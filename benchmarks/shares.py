@@ -15,8 +15,7 @@ import scipy.ndimage
 from common import Cells, arguments, by_release, race, table
 from matplotlib.figure import Figure
 from measured import helsinki
-from peers import svmbir_reconstruction
-from quality import best_on_lattice
+from peers import best_on_lattice, svmbir_reconstruction
 
 import vardgpu as vg
 from vardgpu._geometry.base import selected

@@ -69,7 +69,6 @@ def test_the_papers_tables_are_filled_and_kept(tmp_path):
         "memory",
         "limits",
         "cuda_report",
-        "quality",
         "regions",
     ],
 )
