@@ -43,7 +43,7 @@ class Result(Record):
         """The least contrast, per unit of length, at which a feature `size` across would be kept.
 
         The feature is a disc in a single slice and a sphere in a volume, and `size` is a length.
-        One at the limit is found at least nine times in ten, wherever it lies in the object.
+        One at the limit is found about nine times in ten, if it lies alone in plain material.
         """
         if not self.estimates.get("detection_limits"):
             raise InputError(

@@ -105,8 +105,8 @@ def reconstruct(
         features: keep faint features that the residuals show.
         memory: the most to use on the device, like "8GB". A larger scan is solved in slabs.
 
-    The scanner's terms, `edges`, `blur` and `features` are learned by default, but are off unless
-    given with `strength=1` and with the other methods.
+    `scatter` is never learned. The other terms are learned by default, but with `strength=1` and
+    with the other methods they are off unless given.
     """
     if not isinstance(scan, Scan):
         raise InputError(

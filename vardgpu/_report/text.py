@@ -46,7 +46,7 @@ def notes_about(result: Record) -> list[str]:
     notes = {
         "noise_scale": "The noise has {:.3g} times the Poisson variance, which is allowed for.",
         "read_noise": "Read noise of {:.3g} counts is allowed for.",
-        "stripes": "The pixels' gains differ by {:.2%}. Those rings are removed.",
+        "stripes": "The pixels' gains differ by {:.2%}, which is allowed for. Some rings may remain.",
         "hardening": "Beam hardening is corrected (b = {:.3g}). Values are for the beam in air.",
         "blur": "The finest detail is blurred by {:.2g} voxels, since it takes up misfit.",
         "outliers": "{} rays are far from the fit, and are set aside.",
