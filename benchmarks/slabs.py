@@ -21,9 +21,9 @@ from common import WATER, arguments, cone_scanner, nrmse, peak_memory, table
 
 import vardgpu as vg
 from vardgpu._backends import select
-from vardgpu._engine.memory import solve_bytes
-from vardgpu._engine.plan import plain_plan
-from vardgpu._engine.settings import Settings
+from vardgpu._plan.planning import plain_plan
+from vardgpu._plan.settings import Settings
+from vardgpu._slabs.memory import solve_bytes
 
 
 def cone(side: int, degrees: float, views: int, rows: int, turns: int = 1, pitch: float = 0) -> Any:

@@ -48,7 +48,7 @@ def passes(options: Any) -> str:
             mock.patch(
                 "vardgpu._solvers.fast.FastSolver.tolerance", return_value=THOROUGH.bounds[0]
             ),
-            mock.patch("vardgpu._engine.problems.PATIENT", replace(PATIENT, enough=np.inf)),
+            mock.patch("vardgpu._plan.problems.PATIENT", replace(PATIENT, enough=np.inf)),
         ):
             settled = vg.reconstruct(
                 scan, grid, device=options.device, max_passes=4 * result.passes

@@ -135,7 +135,7 @@ struct AxesStep {
     float damping;
     float momentum;
     float strength;
-    float trust;
+    float information_weight;
     int nx;
     int nz;
     float sharing;

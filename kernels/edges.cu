@@ -1,4 +1,4 @@
-// Trues the edges of a (y, x, z) image, a slice at a time.
+// Filters the edges of a (y, x, z) image, a slice at a time.
 //
 // Where an edge passes, gamma is large and the prior lets go in every direction. So the voxels on
 // it keep their noise, and what the voxels' squares cannot fit blunts it. But a real edge runs on
@@ -24,7 +24,7 @@ struct Bend {
     }
 };
 
-struct TrueEdges {
+struct FilterEdges {
     float* out;
     const float* mean;
     const float* variance;
@@ -74,4 +74,4 @@ struct TrueEdges {
         at.store(out, lesser(greater(moved, low), high));  // so it makes no new peak
     }
 };
-LANE_KERNEL(true_edges, TrueEdges, 0)
+LANE_KERNEL(filter_edges, FilterEdges, 0)

@@ -109,7 +109,7 @@ struct Compare : Scanner {
         const auto spike = is_spike(at, place, sign), shadow = is_dark(-3 * reach) & is_dark(3 * reach);
         const Real wall = greater(wall_excuse * step(3 * reach), detail);
         Real darker = pick(spike | shadow | (at.load(flat) < 0.0f), detail, wall);
-        // What the fit has taken in of a dim pixel or a bright spot excuses nothing.
+        // Dim pixels and bright spots get no tolerance at edges.
         if (dim) darker = pick(at.load_repeated(dim, pixels) > 2.0f * outlier_margin, splat(0.0f), darker);
         const Real brighter = pick(spike, splat(0.0f), detail);
         const Real excuse = outlier_margin + towards + pick(y > mu, brighter, darker);

@@ -19,7 +19,7 @@ struct PriorTerms {
 // A scaled gradient step from the look-ahead point, then momentum, and v = 1 / (2 b~ + xi).
 //
 // The data's gradient is anchor_gradient + subset_scale * subset_gradient. `damping` multiplies its
-// curvature, which is positive exactly in the support, and `trust` multiplies b~.
+// curvature, which is positive exactly in the support, and `information_weight` multiplies b~.
 // Neighbours may still be reading `ahead`, so the next look-ahead point replaces `subset_gradient`.
 template <class Step>
 VARD_FN void take_step(const Step& s, const Cursor& at, const PriorTerms& prior) {
@@ -32,6 +32,6 @@ VARD_FN void take_step(const Step& s, const Cursor& at, const PriorTerms& prior)
     at.store(s.subset_gradient, next + s.momentum * (next - at.load(s.mean)));
     at.store(s.mean, next);
     if (!s.variance) return;
-    const Real precision = 2.0f * s.trust * at.load(s.information) + prior.xi + 1e-6f;
+    const Real precision = 2.0f * s.information_weight * at.load(s.information) + prior.xi + 1e-6f;
     at.store(s.variance, pick(data > 0.0f, 1.0f / precision, splat(0.0f)));
 }

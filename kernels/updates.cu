@@ -75,7 +75,7 @@ struct FastStep {
     float damping;
     float momentum;
     float strength;
-    float trust;
+    float information_weight;
 
     VARD_METHOD void operator()(const Cursor& at) const {
         auto term = [&](const float* values) { return values ? at.load(values) : splat(0.0f); };
@@ -107,17 +107,17 @@ struct Optimality {
     const float* xi;
     double* partial;
     float strength;
-    float trust;
+    float information_weight;
 
     VARD_METHOD void operator()(const Cursor& at) const {
         const Real twice = 2.0f * at.load(information);
         Real slope = at.load(data_gradient);
         if (prior_gradient) slope += strength * at.load(prior_gradient);
         slope = pick(at.load(mean) > 0.0f, slope, lesser(slope, 0.0f));
-        at.add(0, pick(twice > 0.0f, trust * square(slope) / greater(twice, 1e-30f), splat(0.0f)));
+        at.add(0, pick(twice > 0.0f, information_weight * square(slope) / greater(twice, 1e-30f), splat(0.0f)));
         if (!variance) return;
         const Real v = at.load(variance);
-        at.add(1, pick(v > 0.0f, square(v * (trust * twice + at.load(xi)) - 1.0f), splat(0.0f)));
+        at.add(1, pick(v > 0.0f, square(v * (information_weight * twice + at.load(xi)) - 1.0f), splat(0.0f)));
     }
 };
 LANE_KERNEL(optimality, Optimality, 2)

@@ -22,9 +22,9 @@ from scanners import small_scan
 
 import vardgpu as vg
 from vardgpu._batch import budget, cluster
-from vardgpu._engine.cutting import LEAST_OVERLAP, Cut
 from vardgpu._formats.frames import DatasetFrames
 from vardgpu._formats.hdf5 import Files
+from vardgpu._slabs.cutting import LEAST_OVERLAP, Cut
 from vardgpu._store.checkpoint import FileCheckpoint
 
 SLABS = ["--memory", "8600kB", "--device", "cpu"]
@@ -321,13 +321,13 @@ def test_memory_stays_flat_and_under_the_cap_for_fifty_slabs(tmp_path):
     script = f"""
 import psutil, vardgpu as vg
 from common import peak_memory
-from vardgpu._batch import tasks
+from vardgpu._batch import file_driver
 
 options = dict(device="cpu", strength=2, max_passes=3)
 vg.reconstruct_files("{path}", "{tmp_path}/first.h5", rows="0:1", **options)  # loads the libraries
-write, resident = tasks.write_result, []
+write, resident = file_driver.write_result, []
 rss = lambda: psutil.Process().memory_info().rss
-tasks.write_result = lambda *a, **k: write(*a, **k) or resident.append(rss())
+file_driver.write_result = lambda *a, **k: write(*a, **k) or resident.append(rss())
 options["memory"] = "22MB"
 peak = peak_memory(lambda: vg.reconstruct_files("{path}", "{tmp_path}/out.h5", **options))
 print(len(resident), peak, max(resident[-10:]) - max(resident[:10]))

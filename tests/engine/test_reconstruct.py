@@ -1,68 +1,9 @@
 import numpy as np
 import pytest
-from common import paper_experiment
 from reference import relative_error
-from scanners import METHODS, paper_scanner, small_scan
+from scanners import METHODS, fine_scan, small_scan, solve
 
 import vardgpu as vg
-
-
-def solve(scan, grid=None, **options):
-    return vg.reconstruct(scan, grid, device="cpu", **options)
-
-
-def fine_scan(geometry, side, kind="inserts", photons=1e5, peak=3.0):
-    """A scan of an object `side` unit voxels wide, made on a finer grid; and the object."""
-    fine = vg.Grid((2 * side, 2 * side), 0.5)
-    image = peak / side * vg.phantom(fine, kind)
-    scan = vg.simulate(image, geometry, fine, photons=photons, subrays=2, device="cpu")
-    return scan, image.reshape(side, 2, side, 2).mean(axis=(1, 3))
-
-
-@pytest.fixture(scope="module")
-def paper():
-    geometry, grid = paper_scanner()
-    truth = 0.019 * vg.phantom(grid)
-    return vg.simulate(truth, geometry, grid, photons=1e4, device="cpu"), grid, truth
-
-
-def test_the_papers_error_in_twelve_passes(paper):
-    scan, grid, truth = paper
-    result = solve(scan, grid, strength=1, max_passes=12)
-    assert result.passes <= 12
-    assert relative_error(result.mean, truth) == pytest.approx(0.0176, abs=0.001)
-
-
-@pytest.mark.slow
-def test_the_defaults_beat_the_papers_best_tuned_result(paper):
-    scan, grid, truth = paper
-    result = solve(scan, grid)
-    assert result.converged
-    assert result.passes <= 30
-    assert relative_error(result.mean, truth) < 0.008
-    assert not any(result.estimates[name] for name in ("stripes", "hardening", "outliers"))
-    assert result.fit["chi_square"] == pytest.approx(1, abs=0.01)
-
-
-def test_the_fast_solver_ends_where_the_papers_does():
-    geometry, grid = paper_scanner(32)
-    scan = vg.simulate(0.019 * vg.phantom(grid), geometry, grid, photons=1e5, device="cpu")
-    fast, slow = (solve(scan, grid, strength=1, solver=solver) for solver in ("fast", "paper"))
-    assert (slow.passes, len(slow.objective), slow.settings["strength"]) == (2000, 2000, 1)
-    assert relative_error(fast.mean, slow.mean) < 0.005
-
-
-@pytest.mark.parametrize("photons", [10, 1e3, 1e7])
-@pytest.mark.parametrize("views", [16, 48])
-def test_few_views_at_any_flux(views, photons):
-    scan, grid, truth = small_scan(side=48, views=views, photons=photons)
-    errors = {}
-    for name, options in {"auto": {}, "one": {"strength": 1}, "fbp": {"method": "fbp"}}.items():
-        result = solve(scan, grid, **options)
-        assert result.converged
-        errors[name] = relative_error(result.mean, truth)
-    assert errors["one"] < 0.7 * errors["fbp"]
-    assert errors["auto"] < errors["one"]
 
 
 @pytest.mark.parametrize("name", METHODS)
@@ -77,13 +18,6 @@ def test_every_method_reconstructs(name):
     assert (result.std is not None) == name.startswith(("vard", "sbl"))
     assert (result.gamma is not None) == name.startswith(("vard", "sbl", "l2"))
     assert result.passes <= options.get("max_passes", np.inf)
-
-
-@pytest.mark.slow
-def test_sbl_stays_sound_with_few_probes():
-    scan, grid, truth = paper_experiment(1e3, 64)
-    result = solve(scan, grid, method="sbl", probes=16, reference_attenuation=0.019)
-    assert relative_error(result.mean, truth) < 0.07
 
 
 @pytest.mark.parametrize("options", [{}, METHODS["vard-paper"], METHODS["map"], METHODS["fbp"]])
@@ -188,28 +122,6 @@ def test_a_ray_with_no_flat_is_left_out():
 
 
 @pytest.mark.parametrize("method", ["vard", "fbp"])
-def test_an_object_wider_than_the_detector_has_no_bright_rim(method):
-    geometry, wide = (
-        vg.ParallelBeam(np.linspace(0, np.pi, 90, endpoint=False), columns=48),
-        vg.Grid((72, 72)),
-    )
-    scan = vg.simulate(0.02 * wide.mask(), geometry, wide, photons=1e5, device="cpu")
-    radius = np.hypot(*vg.Grid((48, 48)).coordinates())
-    rim = (radius > 21) & (radius < 23.5)
-    image = solve(scan, method=method).mean
-    assert image.shape == (48, 48)
-    assert image[rim].mean() < 1.15 * image[radius < 8].mean()
-    assert image[radius < 23].mean() == pytest.approx(0.02, rel=0.25)
-    assert solve(scan, method=method, pad=1).mean[rim].mean() > 1.5 * 0.02
-
-
-def test_a_grid_smaller_than_the_object_is_padded():
-    scan, _, truth = small_scan(side=40, views=60, photons=1e5)
-    inner = vg.Grid((16, 16), support="box")
-    assert relative_error(solve(scan, inner).mean, truth[12:28, 12:28]) < 0.02
-
-
-@pytest.mark.parametrize("method", ["vard", "fbp"])
 def test_an_offset_axis_widens_the_field(method):
     geometry = vg.ParallelBeam(
         np.linspace(0, 2 * np.pi, 200, endpoint=False), columns=40, center=3.5
@@ -237,14 +149,6 @@ def test_volumes(geometry, limit):
     truth = 0.15 * vg.phantom(grid, "inserts")
     result = solve(vg.simulate(truth, geometry, grid, photons=1e5, device="cpu"), grid)
     assert relative_error(result.mean, truth) < limit
-
-
-def test_an_object_taller_than_the_cone():
-    geometry, tall = vg.ConeBeam(TURN, rows=12, **CONE), vg.Grid((30, 22, 22))
-    scan = vg.simulate(0.05 * tall.mask(), geometry, tall, photons=1e5, device="cpu")
-    result = solve(scan, vg.Grid((10, 30, 30)))
-    np.testing.assert_allclose(result.mean[:, 9:21, 9:21].mean(axis=(1, 2)), 0.05, rtol=0.02)
-    assert result.mean.max() < 0.06
 
 
 def test_slices_are_coupled_unless_the_prior_says_not():
@@ -321,14 +225,6 @@ def test_callback_progress_and_repeatability(capsys):
     assert len(solve(scan, grid, callback=lambda state: True).objective) == 1
 
 
-@pytest.mark.parametrize("limit", [1, 2, 3, 10, 50, 90])
-def test_max_passes_is_kept(limit):
-    scan, grid, _ = small_scan()
-    result = solve(scan, grid, max_passes=limit)
-    assert result.passes <= limit
-    assert np.isfinite(result.std).all()
-
-
 def test_oversampling_helps_on_a_finer_object_and_std_covers_the_error():
     scan, truth = fine_scan(
         vg.ParallelBeam(np.linspace(0, np.pi, 48, endpoint=False), columns=128), 128, "textured"
@@ -367,32 +263,6 @@ def test_region_error_bars_match_the_spread_over_noise():
 
 
 @pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"method": "map", "beta": 1}, "delta is missing"),
-        ({"method": "reweighted-l2"}, "needs epsilon"),
-        ({"beta": 1}, "does not use beta"),
-        ({"filter": "hann"}, "does not use filter"),
-        ({"method": "mle", "strength": 2}, "does not use strength"),
-        ({"method": "mle", "prior": "complete"}, "does not use prior"),
-        ({"method": "fbp", "max_passes": 5}, "does not use max_passes"),
-        ({"method": "sbl", "prior": "overcomplete"}, "square"),
-        ({"method": "map", "beta": 1, "delta": 1, "prior": "identity"}, "pairs of voxels"),
-        ({"method": "sirt"}, "method is 'sirt'"),
-        ({"strength": 0}, "greater than zero"),
-        ({"strength": "high"}, "'auto' or a number"),
-        ({"pad": 0.5}, "pad must be"),
-        ({"prior": vg.SparsePrior(np.eye(5))}, "one column for each voxel"),
-        ({"oversample": 1000}, "voxels a side"),
-    ],
-)
-def test_wrong_options_are_named(options, message):
-    scan, grid, _ = small_scan(side=10, views=8)
-    with pytest.raises(vg.InputError, match=message):
-        solve(scan, grid, **options)
-
-
-@pytest.mark.parametrize(
     ("counts", "flat", "message"),
     [
         (np.ones((9, 8)), 1, "Reorder its axes"),
@@ -417,3 +287,11 @@ def test_other_refusals():
         solve(vg.Scan(np.ones(helix.shape), 1, helix), method="fbp")
     with pytest.raises(vg.TooLargeError, match="TiB"):
         solve(vg.Scan(np.ones(helix.shape), 1, helix), vg.Grid((8000, 8000, 8000), 0.001))
+
+
+def test_an_object_taller_than_the_cone():
+    geometry, tall = vg.ConeBeam(TURN, rows=12, **CONE), vg.Grid((30, 22, 22))
+    scan = vg.simulate(0.05 * tall.mask(), geometry, tall, photons=1e5, device="cpu")
+    result = solve(scan, vg.Grid((10, 30, 30)))
+    np.testing.assert_allclose(result.mean[:, 9:21, 9:21].mean(axis=(1, 2)), 0.05, rtol=0.02)
+    assert result.mean.max() < 0.06

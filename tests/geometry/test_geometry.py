@@ -128,16 +128,3 @@ def test_faults_are_named(message):
 def test_golden_angles_and_long_helices_are_radians():
     assert vg.ParallelBeam(np.arange(200) * np.pi * (5**0.5 - 1) / 2, columns=8).shape == (200, 8)
     assert vg.ConeBeam(np.arange(0, 200, 0.1), pitch=1, **CONE).shape == (2000, 9, 14)
-
-
-@pytest.mark.parametrize("name", ["parallel", "curved", "helix", "laminography"])
-def test_geometries_are_drawn(name, tmp_path):
-    figure = vg.plot_geometry(*SCANNERS[name], tmp_path / "geometry.png")
-    assert (tmp_path / "geometry.png").read_bytes().startswith(b"\x89PNG")
-    assert not figure.get_suptitle()
-
-
-def test_an_impossible_geometry_is_drawn_with_its_fault():
-    assert (
-        "inside the grid" in vg.plot_geometry(SCANNERS["fan"][0], vg.Grid((80, 80))).get_suptitle()
-    )

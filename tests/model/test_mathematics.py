@@ -11,10 +11,10 @@ from reference import dense_matrix, difference_matrices, relative_error
 
 import vardgpu as vg
 from vardgpu._backends import select
-from vardgpu._engine.plan import plain_plan
-from vardgpu._engine.problems import build_problem
-from vardgpu._engine.settings import Settings
 from vardgpu._model.ledger import Ledger
+from vardgpu._plan.planning import plain_plan
+from vardgpu._plan.problems import build_problem
+from vardgpu._plan.settings import Settings
 from vardgpu._scan import source_of
 from vardgpu._solvers.paper import PaperSolver
 

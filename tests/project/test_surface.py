@@ -55,3 +55,9 @@ def test_help_comes_in_groups_with_the_common_flags_first():
     order = ["Common options:", "--output", "--center FLOAT", "Calibration:", "--gain", "--beta"]
     places = [text.index(word) for word in order]
     assert places == sorted(places)
+
+
+def test_the_tests_mirror_the_package():
+    folders = {path.parent.name[1:] for path in Path(vg.__file__).parent.glob("_*/__init__.py")}
+    tested = {path.parent.name for path in Path(__file__).parents[1].glob("*/test_*.py")}
+    assert tested - {"project"} == folders

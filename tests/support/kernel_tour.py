@@ -9,10 +9,10 @@ from scanners import METHODS, SCANNERS, small_scan
 import vardgpu as vg
 from vardgpu._backends.cuda import CudaBackend
 from vardgpu._backends.sources import kernels
-from vardgpu._engine.cutting import Cut
-from vardgpu._engine.features import _mark_peaks
 from vardgpu._geometry.base import selected
+from vardgpu._slabs.cutting import Cut
 from vardgpu._solvers.fast import Schedule
+from vardgpu._terms.features import _mark_peaks
 
 
 def exercise_the_scanner(strength=2, memory=None):
@@ -28,10 +28,10 @@ def exercise_the_scanner(strength=2, memory=None):
     scan, grid, _ = small_scan(side=8, views=16)
     options = {"strength": strength, "edges": "smooth", "stripes": 0.01, "hardening": 0.1}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("vardgpu._engine.problems.BRISK", Schedule(4, 2, 1, (1, 1)))
-        patch.setattr("vardgpu._solvers.learning.WARM_STEPS", 4)
-        patch.setattr("vardgpu._engine.features.WIDTHS", (1.0,))
-        patch.setattr("vardgpu._engine.features._mark_peaks", lambda *a: _mark_peaks(*a) or True)
+        patch.setattr("vardgpu._plan.problems.BRISK", Schedule(4, 2, 1, (1, 1)))
+        patch.setattr("vardgpu._terms.learning.WARM_STEPS", 4)
+        patch.setattr("vardgpu._terms.features.WIDTHS", (1.0,))
+        patch.setattr("vardgpu._terms.features._mark_peaks", lambda *a: _mark_peaks(*a) or True)
         return vg.reconstruct(scan, grid, device="cuda", **options).std
 
 

@@ -98,3 +98,15 @@ METHODS = {
     "sbl": {"method": "sbl", "probes": 4, "max_passes": 60},
     "fbp": {"method": "fbp", "filter": "hann"},
 }
+
+
+def solve(scan, grid=None, **options):
+    return vg.reconstruct(scan, grid, device="cpu", **options)
+
+
+def fine_scan(geometry, side, kind="inserts", photons=1e5, peak=3.0):
+    """A scan of an object `side` unit voxels wide, made on a finer grid; and the object."""
+    fine = vg.Grid((2 * side, 2 * side), 0.5)
+    image = peak / side * vg.phantom(fine, kind)
+    scan = vg.simulate(image, geometry, fine, photons=photons, subrays=2, device="cpu")
+    return scan, image.reshape(side, 2, side, 2).mean(axis=(1, 3))

@@ -5,15 +5,15 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
-from .._engine.cutting import Cut
-from .._engine.drafts import CoarseDraft
-from .._engine.plan import Plan
-from .._engine.settings import Settings
 from .._engine.survey import Survey, from_preparation
 from .._geometry.grid import Grid
+from .._geometry.plan import Plan
+from .._plan.settings import Settings
 from .._prepare.load import calibrate
 from .._prepare.measured import Calibration
 from .._prepare.prepared import Prepared
+from .._slabs.cutting import Cut
+from .._slabs.drafts import CoarseDraft
 from .._store.checkpoint import FileCheckpoint
 from .._store.encoding import to_json
 
@@ -31,12 +31,13 @@ def save_survey(
     path: Path, found: Survey, calibration: Calibration | None, asked: Settings
 ) -> None:
     learned = asked.unknown - found.settings.unknown | {"stripes"}
+    values = {"strength": found.settings.strength, **found.settings.terms}
     numbers = {
         "plan": {
             **vars(found.plan),
             "sample": found.plan.sample and found.plan.sample.indices(1 << 30),
         },
-        "learned": {name: getattr(found.settings, name) for name in learned},
+        "learned": {name: values.get(name) for name in learned},
         "estimates": found.estimates,
         "passes": found.passes,
         "draft": found.draft and found.draft.grid,
@@ -55,9 +56,11 @@ def load_survey(
     read, numbers = saved
     calibration = calibrate(scan, numbers["calibration"] and Calibration(**numbers["calibration"]))
     plan = numbers["plan"]
+    if "clarity" in plan:  # its name in format 2
+        plan["snr"] = plan.pop("clarity")
     plan |= {name: tuple(plan[name]) for name in ("margins", "factors")}
     plan |= {"grid": Grid(**plan["grid"]), "sample": plan["sample"] and slice(*plan["sample"][:2])}
-    settings = dataclasses.replace(from_preparation(asked, scan), **numbers["learned"])
+    settings = from_preparation(asked, scan).with_values(**numbers["learned"])
     draft = numbers["draft"] and CoarseDraft(read("draft"), Grid(**numbers["draft"]))
     found = Survey(
         scan.geometry, Plan(**plan), settings, numbers["estimates"], numbers["passes"], draft

@@ -8,7 +8,14 @@ from dataclasses import dataclass
 from .._backends.base import Backend
 from .._backends.cuda import CudaBackend
 from .._backends.host import free_host_memory
-from .._engine.cutting import (
+from .._engine.survey import divisible
+from .._errors import TooLargeError, size_text
+from .._geometry.base import optics_of
+from .._geometry.plan import Plan
+from .._plan.settings import Settings
+from .._prepare.load import bytes_to_calibrate
+from .._prepare.prepared import Prepared
+from .._slabs.cutting import (
     TALLEST_SLAB,
     Cut,
     largest_cut,
@@ -17,15 +24,8 @@ from .._engine.cutting import (
     thinnest,
     worst_slabs,
 )
-from .._engine.memory import Device, solve_bytes, stores
-from .._engine.plan import Plan
-from .._engine.settings import Settings
-from .._engine.slabs import Slab
-from .._engine.survey import divisible
-from .._errors import TooLargeError, size_text
-from .._geometry.base import optics_of
-from .._prepare.load import bytes_to_calibrate
-from .._prepare.prepared import Prepared
+from .._slabs.memory import Device, solve_bytes, stores
+from .._slabs.slabs import Slab
 from .._store.record import IMAGES
 from .staging import staged_bytes
 

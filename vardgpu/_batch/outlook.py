@@ -5,13 +5,14 @@ import shutil
 from pathlib import Path
 
 from .._backends.base import Backend
-from .._engine.cutting import Cut
-from .._engine.forecast import expected_seconds
-from .._engine.plan import Plan
-from .._engine.settings import Settings
-from .._engine.survey import is_tall, needs_draft
+from .._engine.survey import is_tall
 from .._errors import InputError, size_text
+from .._geometry.plan import Plan
+from .._plan.settings import Settings
 from .._prepare.prepared import Prepared
+from .._slabs.cutting import Cut
+from .._slabs.drafts import needs_draft
+from .._slabs.forecast import expected_seconds
 from .._store.record import IMAGES
 from .budget import Budget
 

@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import Any
 
 from .._backends import select
-from .._engine.settings import NAMES as SETTING_NAMES
-from .._engine.settings import Settings
 from .._errors import InputError, finite, parse_size
 from .._formats.options import load_options
 from .._model.priors import matrix_parts
+from .._plan.settings import NAMES as SETTING_NAMES
+from .._plan.settings import Settings
 from .._prepare.load import opened
 from .._store.encoding import to_json
 from .._store.exports import import_zarr

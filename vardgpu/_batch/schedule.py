@@ -6,12 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .._engine.cutting import OVERLAP
-from .._engine.forecast import expected_work
 from .._errors import TooLargeError
 from .._geometry.base import optics_of
 from .._geometry.grid import lattice_of
 from .._report.progress import progress_bar
+from .._slabs.cutting import OVERLAP
+from .._slabs.forecast import expected_work
 from .brief import Brief
 from .tasks import Order, look_ahead, solve_slabs, survey_file
 from .work import Work

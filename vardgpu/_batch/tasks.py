@@ -1,45 +1,30 @@
 """The engine's steps on a file, as tasks that run where the device is."""
 
-import contextlib
-import functools
 import math
-from collections import Counter
-from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .._backends import select
-from .._backends.base import Backend
 from .._backends.host import release_freed_memory
-from .._engine.in_slabs import trimmed
-from .._engine.plan import Plan, plain_plan
-from .._engine.settings import Settings
-from .._engine.slabs import Slab
-from .._engine.solve import Oversight, download, sketch, solve
 from .._engine.survey import survey
 from .._formats.options import LoadOptions
 from .._geometry.base import optics_of
 from .._geometry.choice import choose_grid
 from .._geometry.grid import lattice_of
-from .._operators.sources import Source
+from .._geometry.plan import Plan
+from .._plan.planning import plain_plan
+from .._plan.settings import Settings
 from .._prepare.load import calibrate, opened
-from .._prepare.prepared import Prepared
-from .._store.checkpoint import FileCheckpoint
-from .._store.result_file import write_result
-from .._types import Array
 from .brief import Brief, load_survey, save_survey
 from .budget import Budget
+from .file_driver import FileDriver
 from .outlook import check_disk, plan_line
-from .spill import spilled
 from .staging import stage, use_staged
 from .work import Work
 
 LONG_RUN = 2e8  # rays times voxels along each; a scan with more is told its plan before it starts
-Rows = tuple[Source, list[Counter[str]]]  # and, for each of them, the rays that were left out
 
 
 @dataclass(frozen=True)
@@ -123,79 +108,8 @@ def solve_slabs(
         use_staged(scan, work.scratch)
         calibrate(scan, brief.calibration)
         release_freed_memory()
-        everything = slice(0, found.geometry.rows or 1)
-        with contextlib.closing(
-            _rows(scan, brief, work, [s.rows if s else everything for s in cuts])
-        ) as rows:
-            for kept, slab in zip(todo, cuts, strict=True):
-                report = None if on_work is None else functools.partial(on_work, kept)
-                step = _draft_slab if kind == "draft" else _solve_slab
-                step(order, brief, work, kept, slab, next(rows), report)
-                release_freed_memory()
-                if report:
-                    report(None)
-
-
-def _rows(
-    scan: Prepared, brief: Brief, work: Work, wanted: list[slice]
-) -> Generator[Rows, None, None]:
-    if brief.cut.streamed:
-        for rows in wanted:
-            with spilled(scan, rows, brief.cut.reading, work.scratch) as some:
-                yield some
-        return
-    with ThreadPoolExecutor(1) as reader:
-        coming = [reader.submit(scan.counted_slab, rows) for rows in wanted[:1]]
-        for following in range(1, len(wanted) + 1):
-            coming[0].result()
-            coming += [
-                reader.submit(scan.counted_slab, rows) for rows in wanted[following : following + 1]
-            ]
-            yield coming.pop(0).result()
-
-
-def _draft_slab(
-    order: Order, brief: Brief, work: Work, kept: range, slab: Slab | None, rows: Rows, report: Any
-) -> None:
-    assert slab
-    backend = select(order.device)
-    oversight = Oversight(on_work=report, spill=work.scratch if brief.cut.streamed else None)
-    with backend.active():
-        volume, passes = sketch(backend, rows[0], brief.survey, oversight, slab)
-    FileCheckpoint(work.path(kept, "draft"), 0).save({"volume": volume}, {"passes": passes})
-
-
-def _drafted(work: Work, backend: Backend, plan: Plan, slices: range) -> Array:
-    parts, fine = [], plan.factors[0]
-    for held in work.finished("draft"):
-        first, stop = (
-            max(slices.start, held.start) - held.start,
-            min(slices.stop, held.stop) - held.start,
-        )
-        if first < stop:
-            saved = FileCheckpoint(work.path(held, "draft"), 0).load()
-            assert saved
-            parts.append(saved[0]("volume")[:, :, first * fine : stop * fine])
-    return backend.upload(np.concatenate(parts, axis=2))
-
-
-def _solve_slab(
-    order: Order, brief: Brief, work: Work, kept: range, slab: Slab | None, rows: Rows, report: Any
-) -> None:
-    backend, found, (source, left_out) = select(order.device), brief.survey, rows
-    solved = slab.solved if slab else range(found.geometry.rows or 1)
-    checkpoint = FileCheckpoint(work.path(solved, "checkpoint"), order.checkpoint_every)
-    spill = work.scratch if brief.cut.streamed else None
-    draft = functools.partial(_drafted, work) if found.draft else None
-    with backend.active():
-        piece = solve(
-            backend, source, found, Oversight(None, report, None, checkpoint, spill), slab, draft
-        )
-        download(backend, piece)
-    if slab:
-        piece = trimmed(piece, found.plan, slab)
-    # Slabs share rows, so each row's count is kept apart until they are joined.
-    first = slab.rows.start if slab else 0
-    piece.estimates["left_out_by_row"] = {first + k: row for k, row in enumerate(left_out) if row}
-    write_result(work.path(kept, "slab"), piece, overwrite=True)
-    checkpoint.path.unlink(missing_ok=True)
+        driver = FileDriver(scan, brief, work, order.device, order.checkpoint_every, on_work)
+        if kind == "draft":
+            driver.sketch_all([slab for slab in cuts if slab])
+        else:
+            driver.solve_all(cuts)

@@ -86,7 +86,7 @@ def demo(output: Path, size: int, photons: float, device: str, progress: bool | 
     )
 
 
-@main.command()
+@main.command(cls=flags.SolvingCommand)
 @click.argument("scans", nargs=-1, required=True, type=Path)
 @click.option(
     "-o", "--output", required=True, type=Path, help="An .h5 file for one scan, or a folder."
@@ -135,7 +135,7 @@ def recon(scans: tuple[Path, ...], output: Path, **options: Any) -> None:
     sys.exit(1 if failures else 0)
 
 
-@main.command()
+@main.command(cls=flags.SolvingCommand)
 @click.argument("scan", type=Path)
 @click.option("--draw", type=Path, help="Draw the geometry into this picture.")
 @click.option("--gpu-memory", metavar="SIZE", help="Plan for a GPU of this size, here or not.")
@@ -150,7 +150,7 @@ def info(scan: Path, draw: Path | None, **options: Any) -> None:
     click.echo("\n".join(describe_file(scan, draw, flags.given(options))))
 
 
-@main.command()
+@main.command(cls=flags.SolvingCommand)
 @click.argument("scan", type=Path)
 @click.option(
     "--box",

@@ -1,7 +1,7 @@
 """The groups of flags that commands share. A flag that is not given is None."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import click
@@ -57,6 +57,34 @@ class GroupedCommand(click.Command):
                     formatter.write_dl(rows)
 
 
+class SolvingCommand(GroupedCommand):
+    """Also has a flag for each term. They are added on first use, since the terms import NumPy."""
+
+    _has_terms: bool
+
+    @property
+    def params(self) -> list[click.Parameter]:
+        if not self._has_terms:
+            self._has_terms = True
+            for flag in _term_flags():
+                flag(self)
+        return self._params
+
+    @params.setter
+    def params(self, params: list[click.Parameter]) -> None:
+        self._params, self._has_terms = params, False
+
+
+def _term_flags() -> Iterator[Decorator]:
+    from .._terms import all_terms
+
+    for name, term in all_terms().items():
+        kind: Any = term.metavar.split("|") if isinstance(term.off, str) else _auto_or(term.metavar)
+        kind = bool if term.off is False else str if "FILE" in term.metavar else kind
+        shown = term.metavar if kind is str else None
+        yield _flag(TERMS, name.replace("_", "-"), kind, term.help, shown)
+
+
 def _group(*options: Decorator) -> Decorator:
     def decorate(command: Any) -> Any:
         for option in reversed(options):
@@ -106,15 +134,6 @@ solving = _group(
     _flag(IMAGE, "oversample", int, "Solve on a grid this many times finer [1]."),
     _flag(IMAGE, "pad", _auto_or("F"), "Solve on a grid this much wider [auto]."),
     _flag(COMMON, "method", ["vard", "mle", "map", "reweighted-l2", "sbl", "fbp"], "[vard]"),
-    _flag(TERMS, "noise-scale", _auto_or("S"), "The noise's variance over Poisson's [auto]."),
-    _flag(TERMS, "read-noise", _auto_or("COUNTS"), "Its standard deviation [from the darks]."),
-    _flag(TERMS, "stripes", _auto_or("S"), "The spread of the pixels' gains; 0 is off [auto]."),
-    _flag(TERMS, "hardening", _auto_or("B"), "Of the beam; 0 is off [auto]."),
-    _flag(TERMS, "outliers", bool, "Set aside rays that are far from the fit [on]."),
-    _flag(TERMS, "scatter", str, "A share of the flat, or a .npy or TIFF of them.", "LEVEL|FILE"),
-    _flag(TERMS, "edges", ["auto", "smooth", "sharp"], "[auto]"),
-    _flag(TERMS, "blur", _auto_or("VOXELS"), "Of the image; 0 is off [auto]."),
-    _flag(TERMS, "features", bool, "Keep faint features that the residuals show [on]."),
     _flag(METHOD, "strength", _auto_or("K"), "Of the prior; 1 is the paper's [auto]."),
     _flag(METHOD, "prior", str, "overcomplete, complete, identity or a .npz file [overcomplete]."),
     _flag(METHOD, "neighbours", str, "The prior's offsets, like '0,1 1,0 1,1'.", "OFFSETS"),

@@ -8,8 +8,6 @@ import numpy as np
 from .._backends import select
 from .._batch.budget import FREE_SHARE, AbsentGpu, Budget
 from .._batch.outlook import plan_line
-from .._engine.plan import make_plan
-from .._engine.settings import Settings
 from .._errors import TooLargeError, parse_size, whole
 from .._formats.options import NAMES as READING
 from .._formats.options import load_options
@@ -18,6 +16,8 @@ from .._geometry.base import optics_of
 from .._geometry.choice import choose_grid
 from .._geometry.grid import Grid
 from .._geometry.pairing import check_pairing
+from .._plan.planning import make_plan
+from .._plan.settings import Settings
 from .._prepare.load import calibrate, opened
 from .._prepare.prepared import Prepared
 from .._report.text import estimate_lines, result_lines

@@ -10,8 +10,9 @@ from .._backends.base import Backend
 from .._formats.options import load_options
 from .._geometry.base import in_plane, optics_of
 from .._geometry.grid import Grid, lattice_of
+from .._operators.coarse import binned
 from .._operators.fbp import check_circular, filtered_back_projection
-from .._operators.sources import ArraySource, Source, binned
+from .._operators.sources import ArraySource, Source
 from .._prepare.glance import glance
 from .._report.preview_picture import plot_preview
 from .._report.text import estimate_lines

@@ -4,8 +4,8 @@ import numpy as np
 
 from .._backends.base import Backend
 from .._geometry.grid import lattice_of
+from .._geometry.plan import Plan
 from .._types import Array, Host
-from .plan import Plan
 
 
 class Images:

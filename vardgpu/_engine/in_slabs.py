@@ -1,79 +1,86 @@
 """A scan that is in the host's memory, solved a slab at a time."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Generator
 
 import numpy as np
 
 from .._backends.base import Backend
 from .._geometry.grid import lattice_of
 from .._operators.sources import Source
+from .._slabs.cutting import Cut
+from .._slabs.slabs import Slab
 from .._store.record import IMAGES, Record
-from .._types import Array, Host
-from .cutting import Cut
+from .._types import Host
+from .driver import Driver
 from .finish import finish
-from .plan import Plan
-from .slabs import Slab
-from .solve import Inspector, Oversight, download, sketch, solve
+from .solve import Inspector, Oversight
 from .survey import Survey
 
 
-def trimmed(piece: Record, plan: Plan, slab: Slab) -> Record:
-    """A slab's result without its overlap."""
-    inner = slice(slab.kept.start - slab.solved.start, slab.kept.stop - slab.solved.start)
-    images = {name: image[inner] for name in IMAGES if (image := getattr(piece, name)) is not None}
-    return dataclasses.replace(piece, grid=plan.for_slab(len(slab.kept)).grid, **images)
+class ArrayDriver(Driver):
+    """`show` is given the passes so far."""
 
+    def __init__(
+        self,
+        backend: Backend,
+        source: Source,
+        found: Survey,
+        show: Callable[[float], object],
+        inspect: Callable[[range, slice], Inspector] | None,
+    ) -> None:
+        super().__init__(found)
+        self._backend, self._source, self._show, self._inspect = backend, source, show, inspect
+        self._sketches: dict[range, Host] = {}
+        self._images: dict[str, Host] = {}
+        self._pieces: list[Record] = []
+        self._work = [found.passes]
 
-def solve_in_slabs(
-    backend: Backend,
-    source: Source,
-    found: Survey,
-    cut: Cut,
-    show: Callable[[float], object],
-    inspect: Callable[[range, slice], Inspector] | None,
-) -> Record:
-    plan, work = found.plan, [found.passes]
+    def run(self, cut: Cut) -> Record:
+        found, plan = self.found, self.found.plan
 
-    def slabs(slices: range) -> list[Slab]:
-        return [cut.slab(found.geometry, plan, kept) for kept in cut.runs(plan, slices)]
+        def slabs(slices: range) -> list[Slab]:
+            return [cut.slab(found.geometry, plan, kept) for kept in cut.runs(plan, slices)]
 
-    sketches: list[Host] = []
-    for slab in slabs(range(plan.slices)) if found.draft else ():
-        volume, passes = sketch(backend, source.slab(slab.rows), found, Oversight(), slab)
-        sketches.append(volume)
-        work.append(passes)
-        show(sum(work))
-    drafting = sum(work[1:])
+        if found.draft:
+            self.sketch_all(slabs(range(plan.slices)))
+        drafting, delivered = sum(self._work[1:]), slabs(plan.delivered)
+        self.solve_all(delivered)
+        result = dataclasses.replace(finish(found, self._pieces, drafting), **self._images)  # type: ignore[arg-type]
+        result.estimates["slabs"] = [[run.start, run.stop] for run in map(self.place, delivered)]
+        return result
 
-    def draft(backend: Backend, plan: Plan, slices: range) -> Array:
-        first, fine = slices.start // cut.rows, plan.factors[0]
-        near = np.concatenate(sketches[first : (slices.stop - 1) // cut.rows + 1], axis=2)
-        start = (slices.start - first * cut.rows) * fine
-        return backend.upload(near[:, :, start : start + len(slices) * fine])
+    def backend(self) -> Backend:
+        return self._backend
 
-    pieces, images = [], dict[str, Any]()
-    for slab in slabs(plan.delivered):
-        place = range(slab.kept.start - plan.margins[0], slab.kept.stop - plan.margins[0])
-        inner = slice(slab.kept.start - slab.solved.start, slab.kept.stop - slab.solved.start)
-        oversight = Oversight(on_residuals=inspect(place, inner) if inspect else None)
-        piece = solve(
-            backend, source.slab(slab.rows), found, oversight, slab, draft if sketches else None
-        )
-        download(backend, piece)
-        piece = trimmed(piece, plan, slab)
+    def rays(self, wanted: list[slice]) -> Generator[Source, None, None]:
+        yield from map(self._source.slab, wanted)
+
+    def oversight(self, slab: Slab | None, *, sketching: bool) -> Oversight:
+        if self._inspect and slab and not sketching:
+            return Oversight(on_residuals=self._inspect(self.place(slab), slab.inner))
+        return Oversight()
+
+    def keep_sketch(self, slab: Slab, volume: Host, passes: float) -> None:
+        self._sketches[slab.kept] = volume
+        self._count(passes)
+
+    def sketched(self) -> list[range]:
+        return list(self._sketches)
+
+    def sketch_of(self, slices: range) -> Host:
+        return self._sketches[slices]
+
+    def keep(self, slab: Slab | None, piece: Record) -> None:
+        place, shape = self.place(slab), lattice_of(self.found.plan.grid).shape
         for name in (name for name in IMAGES if getattr(piece, name) is not None):
-            if name not in images:
-                images[name] = np.empty(lattice_of(plan.grid).shape, np.float32)
-            images[name][place.start : place.stop] = getattr(piece, name)
+            if name not in self._images:
+                self._images[name] = np.empty(shape, np.float32)
+            self._images[name][place.start : place.stop] = getattr(piece, name)
             setattr(piece, name, None)
-        pieces.append(piece)
-        work.append(piece.estimates["work"])
-        show(sum(work))
-    result = dataclasses.replace(finish(found, pieces, drafting), **images)
-    result.estimates["slabs"] = [
-        [slab.kept.start - plan.margins[0], slab.kept.stop - plan.margins[0]]
-        for slab in slabs(plan.delivered)
-    ]
-    return result
+        self._pieces.append(piece)
+        self._count(piece.estimates["work"])
+
+    def _count(self, passes: float) -> None:
+        self._work.append(passes)
+        self._show(sum(self._work))

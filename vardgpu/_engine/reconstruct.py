@@ -10,20 +10,20 @@ from .._backends.base import Backend
 from .._backends.host import free_host_memory
 from .._errors import InputError, TooLargeError, parse_size, size_text, warn
 from .._geometry.grid import Grid, lattice_of
+from .._geometry.plan import Plan
 from .._model.ledger import Ledger
+from .._plan.settings import DEFAULT_PRIOR, Settings
 from .._report.progress import progress_bar
 from .._report.text import warnings_about
 from .._result import Result
 from .._scan import Scan, source_of
+from .._slabs.cutting import Cut, largest_cut, slab_bytes
+from .._slabs.memory import solve_bytes
+from .._slabs.slabs import Slab
 from .._store.record import IMAGES
 from .._types import Array
-from .cutting import Cut, largest_cut, slab_bytes
 from .finish import finish
-from .in_slabs import solve_in_slabs
-from .memory import solve_bytes
-from .plan import Plan
-from .settings import DEFAULT_PRIOR, Settings
-from .slabs import Slab
+from .in_slabs import ArrayDriver
 from .solve import Inspector, Oversight, download, solve
 from .survey import divisible, survey
 
@@ -148,7 +148,7 @@ def run(
         )
         cut = cut_for(found.plan)
         if cut.rows < found.plan.slices and found.divisible:
-            return Result(**vars(solve_in_slabs(backend, source, found, cut, show, inspect)))
+            return Result(**vars(ArrayDriver(backend, source, found, show, inspect).run(cut)))
         everything = range(lattice_of(grid).shape[0])
         inspector = inspect(everything, slice(None)) if inspect else None
         piece = solve(backend, source, found, Oversight(report, show, inspector))

@@ -13,14 +13,14 @@ from scipy.sparse import csr_array
 from .._backends import to_host
 from .._errors import DataWarning, InputError, parse_size, warn, whole
 from .._geometry.grid import Grid
+from .._model.residual_image import ResidualImage
+from .._plan.settings import TERMS, Settings
 from .._report.progress import progress_bar
 from .._report.text import warnings_about
 from .._scan import Scan
 from .._types import Array, Host
 from .images import Images
 from .reconstruct import reconstruct, run
-from .residual_image import ResidualImage
-from .settings import AMOUNTS, Settings
 from .solve import Inspector
 
 NOISE_IMAGES = 40  # an error bar is itself uncertain by 1 / √(2 × this)
@@ -150,7 +150,7 @@ def _resampled(
     options: dict[str, Any],
 ) -> tuple[Host, Host]:
     result = reconstruct(scan, grid, progress=progress, **options)
-    learned = ("strength", "reference_attenuation", "edges", *AMOUNTS)
+    learned = {"strength", "reference_attenuation", *TERMS} - {"scatter"}
     options = options | {name: result.settings[name] for name in learned if name in result.settings}
     counts, random, draws = to_host(scan.counts), np.random.default_rng(seed), []
     if result.settings.get("features"):  # twice the noise would be taken for features

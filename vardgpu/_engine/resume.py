@@ -6,9 +6,10 @@ from typing import Any, Protocol
 from .._model.likelihood import Terms
 from .._model.problem import Problem
 from .._solvers.fast import FastSolver
-from .._solvers.learning import Findings, set_edges
 from .._solvers.paper import PaperSolver
-from .._solvers.review import Review
+from .._terms.edges import set_edges
+from .._terms.learning import Findings
+from .._terms.outliers import Outliers
 from .._types import Array, Host
 
 
@@ -28,7 +29,7 @@ def save_state(checkpoint: Checkpoint, solver: FastSolver | PaperSolver, found: 
             "solver": numbers,
             "arrays": sorted(arrays),
             "strength": problem.strength,
-            "terms": asdict(problem.likelihood.terms),
+            "terms": _stored(problem.likelihood.terms),
             "features": problem.features is not None,
             "passes": problem.ledger.passes,
             "history": problem.ledger.history,
@@ -40,8 +41,9 @@ def save_state(checkpoint: Checkpoint, solver: FastSolver | PaperSolver, found: 
 def restore_state(saved: tuple[Any, dict[str, Any]], solver: FastSolver | PaperSolver) -> Findings:
     """Version 1 has no `terms`: its solve goes on under the paper's likelihood, as it began."""
     (read, numbers), problem = saved, solver.problem
-    terms = problem.likelihood.terms = Terms(**numbers.get("terms", {}))
-    set_edges(problem, terms.smooth)
+    terms, stored = problem.likelihood.terms, dict(numbers.get("terms", {}))
+    set_edges(problem, stored.pop("smooth", False))
+    vars(terms).update(stored)
     if numbers.get("features"):
         problem.features = problem.new_volume()
     for name, array in (solver.state()[0] | _model_arrays(problem)).items():
@@ -57,15 +59,21 @@ def restore_state(saved: tuple[Any, dict[str, Any]], solver: FastSolver | PaperS
     if problem.likelihood.offsets:
         problem.likelihood.offsets.release(terms.stripes, terms.noise_scale)
     if isinstance(solver, FastSolver) and found.outliers:  # they are found again, and not stored
-        solver.start()
-        Review(problem, ()).judge(problem.views)
-        solver.set_up()
-        solver.anchored = False
+        solver.anchor()
+        Outliers(problem).screen(problem.views)
+        solver.reweigh()
     problem.ledger.passes, problem.ledger.history = numbers["passes"], numbers["history"]
     if isinstance(solver, FastSolver):  # it repeats its last full pass, and records it again
         problem.ledger.passes -= 1
         problem.ledger.history.pop()
     return found
+
+
+def _stored(terms: Terms) -> dict[str, Any]:
+    values = {
+        name: value for name, value in vars(terms).items() if name not in ("edges", "features")
+    }
+    return {**values, "smooth": terms.smooth}
 
 
 def _model_arrays(problem: Problem) -> dict[str, Array]:

@@ -1,7 +1,6 @@
 """The second step: one piece of a scan, solved on one device."""
 
 import contextlib
-import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,34 +12,33 @@ from .._backends.host import release_freed_memory
 from .._errors import InputError
 from .._geometry.base import Geometry, optics_of, replaced
 from .._geometry.grid import Grid, lattice_of
+from .._geometry.plan import Plan
 from .._model.ledger import Ledger, Stop
 from .._model.penalties import stored_matrix, stored_order
 from .._model.problem import Evaluation, Problem
+from .._model.residual_image import ResidualImage
 from .._operators.fbp import filtered_back_projection
 from .._operators.sources import Source
+from .._plan.problems import build_problem, build_projector, build_solver
+from .._plan.settings import TERMS, USES, Settings
+from .._posterior.detection import detection_limits
+from .._posterior.diagnosis import fit_of
+from .._posterior.uncertainty import calibrated_variance, smoothed_away, unmeasured
+from .._slabs.drafts import DRAFT_STEPS, Draft, add_outside
+from .._slabs.slabs import Slab
 from .._solvers.fast import FastSolver
-from .._solvers.learning import Findings, learn
 from .._solvers.paper import PaperSolver
 from .._solvers.sbl import STACKED_PROBES, SblSolver, probe_vectors
 from .._store.record import IMAGES, Record
+from .._terms.base import Term
+from .._terms.learning import Findings, learn
 from .._types import Array, Host, PathLike
-from .diagnostics import fit_of
-from .drafts import Draft, add_outside
-from .features import detection_limits, keep_features
 from .images import Images
-from .plan import Plan
-from .problems import build_problem, build_projector, build_solver
-from .residual_image import ResidualImage
 from .resume import Checkpoint, restore_state, save_state
-from .rings import level_rings
-from .settings import OFF, OFF_FOR_VARD, Settings
-from .slabs import Slab
 from .survey import Survey, learned_settings
-from .uncertainty import calibrated_variance, smoothed_away, unmeasured
 
 FINISHING_PASSES = 0.5  # for the residuals that std needs
 SETTLING_PASSES = 20  # after which the residuals are worth reading, converged or not
-DRAFT_STEPS = 16
 
 # Is given the residuals' image, a way to crop it, and the squared error where rays are missing.
 Inspector = Callable[[ResidualImage, Images, Array], object]
@@ -162,7 +160,8 @@ class _Piece:
         found, oversight = self._found, self._oversight
         ledger = Ledger(self.settings.max_passes or math.inf, oversight.on_work, found.passes)
         if self._saved and "terms" not in self._saved[1] and self.settings.learns:
-            self.settings = dataclasses.replace(self.settings, **OFF, **OFF_FOR_VARD)
+            off = {name: term.off for name, term in TERMS.items()}
+            self.settings = self.settings.with_values(**off)
         problem = build_problem(
             self._backend, self.source, self.plan, self.settings, ledger, oversight.spill
         )
@@ -207,7 +206,8 @@ class _Piece:
         with contextlib.suppress(Stop):
             solver.run(after_evaluation)
             if isinstance(solver, FastSolver):
-                level_rings(solver, record.geometry, self.plan)
+                for term in self._terms_in_force():
+                    term.after_solving(solver, record.geometry, self.plan)
         record.converged = solver.converged
         return solver.evaluation, findings
 
@@ -218,12 +218,12 @@ class _Piece:
             solver.warm_up()
             return Findings()
         findings = learn(solver, self.settings.unknown)
-        problem = solver.problem
-        if self.settings.term("features") and solver.anchored and problem.ledger.left() > 4:
-            keep_features(
-                solver, ResidualImage(problem, self.record.geometry, self.plan), self.plan
-            )
+        for term in self._terms_in_force():
+            term.before_solving(solver, self.record.geometry, self.plan)
         return findings
+
+    def _terms_in_force(self) -> list[type[Term]]:
+        return [term for name, term in TERMS.items() if self.settings.is_on(name)]
 
     def _describe_learning(self, problem: Problem, findings: Findings) -> None:
         record, settings = self.record, learned_settings(problem, self.settings)
@@ -231,8 +231,8 @@ class _Piece:
             record.estimates["strength_scores"] = findings.scores
         if not self.settings.models_scanner:
             return
-        names = [*OFF, *(OFF_FOR_VARD if settings.method == "vard" else ())]
-        terms = {name: settings.term(name) for name in names}
+        terms = {name: settings.term(name) for name in TERMS if name in USES[settings.method]}
+        del terms["scatter"]  # it is never learned, and may be a large array
         record.settings |= terms
         record.estimates |= {name: terms[name] for name in terms.keys() - {"outliers", "features"}}
         if terms["stripes"] and (offsets := problem.likelihood.offsets):
@@ -257,7 +257,7 @@ class _Piece:
             return
         record.settings["strength"] = problem.strength
         variance = images.cropped(problem.variance)
-        if problem.strength == 1:
+        if not self.settings.departures.calibrates_std:
             record.std = images.std(images.cropped(problem.variance))
         else:
             mean, fine = images.cropped(problem.image()), self.settings.oversample

@@ -5,33 +5,31 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from .._backends.base import Backend
 from .._backends.host import release_freed_memory
-from .._errors import InputError
 from .._geometry.base import Geometry, optics_of
 from .._geometry.coverage import climb
 from .._geometry.grid import Grid
 from .._geometry.pairing import check_pairing
+from .._geometry.plan import Plan
 from .._model.ledger import Ledger
 from .._model.priors import SparsePrior
 from .._model.problem import Problem
 from .._operators.fbp import check_circular
 from .._operators.sources import Source
-from .._solvers.learning import learn
-from .._solvers.review import noise_of_counts
-from .drafts import CoarseDraft, coarse_draft
-from .hardening import choose_hardening
-from .plan import SAMPLE_ROWS, Plan, make_plan
-from .problems import build_problem, build_solver
-from .settings import AMOUNTS, Settings
-from .slabs import can_be_cut, sample_of
+from .._plan.planning import SAMPLE_ROWS, make_plan
+from .._plan.problems import build_problem, build_solver
+from .._plan.settings import TERMS, Settings
+from .._slabs.drafts import CoarseDraft, coarse_draft, needs_draft
+from .._slabs.slabs import can_be_cut, sample_of
+from .._solvers.fast import FastSolver
+from .._terms.base import Unsolved
+from .._terms.learning import learn
+from .._terms.noise_scale import noise_of_counts
 
 TALL_CONE = 4 * SAMPLE_ROWS  # slices; a cone with more learns its settings on a sample
 SEARCH_SHARE = 0.25  # of `max_passes`, for each of the survey's searches
 FEWEST_LEARNING_PASSES = 8  # on the sample; with fewer, each setting keeps its first value
-QUIETEST_READ = 0.1  # counts; less read noise than this changes no ray's weight
 
 
 @dataclass(frozen=True)
@@ -68,10 +66,6 @@ def is_tall(geometry: Geometry, plan: Plan) -> bool:
     return plan.sample is not None or (not optics_of(geometry).planar and plan.slices > TALL_CONE)
 
 
-def needs_draft(geometry: Geometry, settings: Settings) -> bool:
-    return not optics_of(geometry).planar and settings.method != "fbp"
-
-
 def survey(
     backend: Backend,
     source: Source,
@@ -97,12 +91,11 @@ def survey(
     found = Survey(geometry, plan, from_preparation(settings, source), estimates)
     if plan.misses_angles and "edges" in found.settings.unknown:
         # Held-out views cannot judge what no view sees, and sharp edges fill it in better.
-        found = replace(found, settings=replace(found.settings, edges="sharp"))
+        found = replace(found, settings=found.settings.with_values(edges="sharp"))
     if found.settings.unknown:
         sampled = (cut or is_tall(geometry, plan)) and divisible(geometry, settings)
         found = _learn_on_sample(backend, source, found) if sampled else found
-    if "hardening" in found.settings.unknown:
-        found = _with_hardening(backend, source, plan, found, 1.0)
+    found = _survey_terms(backend, source, plan, found, 1.0)
     if cut and needs_draft(geometry, settings):
         draft, passes = coarse_draft(backend, source, plan, found.settings)
         found = replace(found, draft=draft, passes=found.passes + passes)
@@ -111,45 +104,39 @@ def survey(
 
 def learned_settings(problem: Problem, settings: Settings) -> Settings:
     """`settings`, with each "auto" replaced by the problem's value."""
-    terms = problem.likelihood.terms
-    values = {name: getattr(terms, name) for name in AMOUNTS}
-    values |= {"edges": "smooth" if terms.smooth else "sharp", "strength": problem.strength}
-    return replace(settings, **{name: values[name] for name in settings.unknown})
+    values = {**vars(problem.likelihood.terms), "strength": problem.strength}
+    return settings.with_values(**{name: values[name] for name in settings.unknown})
 
 
 def from_preparation(settings: Settings, source: Source) -> Settings:
-    """With what the scan's preparation settles, and with `scatter` as (view, row, column)."""
-    estimates, changes = source.estimates, dict[str, Any]()
-    if settings.term("read_noise") == "auto":
-        noise = estimates.get("read_noise", 0.0)
-        changes["read_noise"] = noise if noise > QUIETEST_READ else 0.0
-    if settings.stripes is None and settings.learns and estimates.get("rings") is False:
-        changes["stripes"] = 0.0
-    if isinstance(settings.scatter, np.ndarray):
-        shape, full = settings.scatter.shape, source.geometry.shape
-        if len(shape) > len(full) or any(
-            a not in (1, b) for a, b in zip(shape[::-1], full[::-1], strict=False)
-        ):
-            raise InputError(
-                f"scatter has shape {shape}, which does not broadcast against the counts, {full}. "
-                "Give one number, one frame, or one frame for each view."
-            )
-        shape = (1,) * (len(full) - len(shape)) + shape
-        changes["scatter"] = settings.scatter.reshape(shape[0], -1, shape[-1])
-    return replace(settings, **changes) if changes else settings
+    """With the terms that the scan's preparation settles."""
+    found = {
+        name: term.from_file(source, settings.terms.get(name), settings.term(name))
+        for name, term in TERMS.items()
+    }
+    return settings.with_values(**{k: value for k, value in found.items() if value is not None})
 
 
 def _budget(found: Survey, share: float) -> float:
     return SEARCH_SHARE * (found.settings.max_passes or math.inf) / share
 
 
-def _with_hardening(
+def _survey_terms(
     backend: Backend, source: Source, plan: Plan, found: Survey, share: float
 ) -> Survey:
-    """`source` and `plan` are for a `share` of the scan."""
-    curve, passes = choose_hardening(backend, source, plan, found.settings, _budget(found, share))
-    settings = replace(found.settings, hardening=curve)
-    return replace(found, settings=settings, passes=found.passes + share * passes)
+    """Learns the terms that need no solve. `source` and `plan` are for a `share` of the scan."""
+    plain = found.settings.for_coarse_copy(strength=2.0, hardening=0.0)
+
+    def solver_for(coarse: Source, coarse_plan: Plan, ledger: Ledger) -> FastSolver:
+        problem = build_problem(backend, coarse, coarse_plan, plain, ledger)
+        return build_solver(problem, coarse.geometry, plain)
+
+    scan = Unsolved(backend, source, plan, _budget(found, share), solver_for)
+    for name, term in TERMS.items():
+        if name in found.settings.unknown and (answer := term.survey(scan)):
+            settings = found.settings.with_values(**{name: answer[0]})
+            found = replace(found, settings=settings, passes=found.passes + share * answer[1])
+    return found
 
 
 def _learn_on_sample(backend: Backend, source: Source, found: Survey) -> Survey:
@@ -159,11 +146,10 @@ def _learn_on_sample(backend: Backend, source: Source, found: Survey) -> Survey:
     share = (slab.rows.stop - slab.rows.start) * len(slab.views) / (optics.rows * optics.views)
     # A helix's sample sees each slice from too few sides for a fit to say anything.
     helix = bool(climb(optics).any())
-    if "hardening" in found.settings.unknown:
-        if helix:
-            found = _with_hardening(backend, source, found.plan, found, 1.0)
-        else:
-            found = _with_hardening(backend, sample, plan, found, share)
+    if helix:
+        found = _survey_terms(backend, source, found.plan, found, 1.0)
+    else:
+        found = _survey_terms(backend, sample, plan, found, share)
     if not found.settings.unknown:
         return found
     release_freed_memory()

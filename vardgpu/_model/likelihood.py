@@ -1,8 +1,9 @@
 """The likelihood of the counts: the paper's, and one with the terms of a real scanner."""
 
-from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
+from .._backends.sources import kernels
 from .._types import Array
 from .measurements import Measurements, Store
 from .offsets import Offsets
@@ -16,9 +17,10 @@ OUTLIER_DEVIATIONS, OUTLIER_MARGIN = 5.0, 0.05
 WALL_EXCUSES = {True: 2.0, False: 0.6}
 
 
-@dataclass
-class Terms:
+class Terms(SimpleNamespace):
     """What a scanner adds to Poisson counts. The defaults add nothing.
+
+    Any other term is kept by its name too, and reaches kernels/scanner.cu if that has such a field.
 
     Attributes:
         noise_scale: the noise's variance over Poisson's.
@@ -27,7 +29,7 @@ class Terms:
         scatter: a background, as a share of the flat.
         stripes: the standard deviation of the pixels' gains.
         blur: in voxels, of the image that is returned.
-        smooth: voxels are averages of an object whose edges pass through them.
+        edges: "smooth" if voxels are averages of an object whose edges pass through them.
         outliers: rays far from the fit are set aside.
     """
 
@@ -37,8 +39,12 @@ class Terms:
     scatter: float = 0.0
     stripes: float = 0.0
     blur: float = 0.0
-    smooth: bool = False
+    edges: str = "sharp"
     outliers: bool = False
+
+    @property
+    def smooth(self) -> bool:
+        return self.edges == "smooth"
 
 
 class Likelihood:
@@ -94,6 +100,7 @@ class ScannerLikelihood(Likelihood):
         super().__init__(data)
         self.terms, self.scatter = terms, scatter
         self._known: Store | None = None
+        self._fields = dict(kernels()["compare"].record.fields)
         self._slopes, self._sums = data.new_buffer(), data.backend.empty(2, "float64")
         stride = max(round(voxel_width), 1)
         self._reach = stride * data.view_shape[1]
@@ -119,6 +126,7 @@ class ScannerLikelihood(Likelihood):
     def _arguments(self, views: range, **given: Any) -> dict[str, Any]:
         terms, offsets = self.terms, self.offsets
         return {
+            **{name: value for name, value in vars(terms).items() if name in self._fields},
             **self._data.rays(views),
             "scatter": self.scatter.get(views) if self.scatter else None,
             "known": self._known.get(views) if self._known else None,
@@ -127,7 +135,6 @@ class ScannerLikelihood(Likelihood):
             "pixels": self._pixels,
             "reach": self._reach,
             "sharpening": self._mixing()[0],
-            "hardening": terms.hardening,
             "scatter_level": terms.scatter,
             "read_variance": terms.read_noise**2,
             "outlier_deviance": 0.0,

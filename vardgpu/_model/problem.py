@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backends.base import SUM_SLOTS
 from .._errors import InputError
-from .._operators.filters import smoothed, true_edges
+from .._operators.filters import filter_edges, smoothed
 from .._operators.views import ViewProjector
 from .._types import Array
 from .ledger import Ledger
@@ -16,8 +16,8 @@ from .likelihood import Likelihood, ScannerLikelihood
 from .measurements import Measurements, Store
 from .penalties import Penalty
 
-FIRMEST, GENTLEST = 1.7, 0.75  # factors on b̃
-FIRMNESS_POWER = 0.4  # of the scan's clarity, by which the first falls to the second
+MOST_FACTOR, LEAST_FACTOR = 1.7, 0.75  # factors on b̃
+SNR_POWER = 0.4  # of the scan's signal-to-noise ratio, by which the first falls to the second
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Problem:
         strength, inflation: κ and s.
         mean, variance: (y, x, z), in units of the reference attenuation.
         gradient, information: Φᵀ(y − μ) and s b̃, at the last full pass.
-        clarity: a typical voxel's attenuation over its Poisson noise.
+        snr: a typical voxel's attenuation over its Poisson noise.
         features: faint ones that the data shows, which the prior does not see; or None.
         views: those that are fitted.
         kept: the slices that are wanted, by which convergence is judged.
@@ -65,7 +65,7 @@ class Problem:
         self.lines: Store | None = None
         self.weights: Store | None = None
         self.features: Array = None
-        self.strength = self.inflation = self.clarity = 1.0
+        self.strength = self.inflation = self.snr = 1.0
         self.views, self.kept = data.views, range(projector.volume_shape[2])
         self.voxels = math.prod(projector.volume_shape)
         self.mean, self.gradient, self.information = (self.new_volume() for _ in range(3))
@@ -77,16 +77,16 @@ class Problem:
         self.stale = False  # `gradient` and `information` belong to a state that was undone
 
     @property
-    def trust(self) -> float:
+    def data_weight(self) -> float:
         return 1 / self.likelihood.terms.noise_scale
 
     @property
-    def sureness(self) -> float:
+    def information_weight(self) -> float:
         """Multiplies b̃. With smooth edges, the noisier the scan the firmer the prior."""
         if not self.likelihood.terms.smooth:
-            return self.trust
-        firmness = FIRMEST / max(self.clarity * math.sqrt(self.trust), 1.0) ** FIRMNESS_POWER
-        return self.trust * max(firmness, GENTLEST)
+            return self.data_weight
+        factor = MOST_FACTOR / max(self.snr * math.sqrt(self.data_weight), 1.0) ** SNR_POWER
+        return self.data_weight * max(factor, LEAST_FACTOR)
 
     def new_volume(self) -> Array:
         return self.backend.zeros(self.projector.volume_shape)
@@ -141,7 +141,7 @@ class Problem:
 
     def summary(self, reference: Array = None) -> Evaluation:
         """The objective at the last full pass, under the present strength and noise scale."""
-        backend, sums, trust = self.backend, self._sums, self.trust
+        backend, sums, weight = self.backend, self._sums, self.data_weight
         if self.likelihood.offsets:
             self.likelihood.offsets.prior_sum(sums[10:])
         if self.penalty:
@@ -160,7 +160,9 @@ class Problem:
                 "The objective overflowed float32. Check the counts, the flat and "
                 "reference_attenuation, which should be near the object's attenuation."
             )
-        misfit = trust * (misfit + pull + gains / 2) + self.sureness * self.strength * blur
+        misfit = (
+            weight * (misfit + pull + gains / 2) + self.information_weight * self.strength * blur
+        )
         return Evaluation(
             misfit + self.data.totals.constant * self.likelihood.projects_variance,
             self.strength * fit,
@@ -241,16 +243,16 @@ class Problem:
         """Frees the volumes that only the solvers need."""
         self.penalty = self.gradient = self.information = None
 
-    def trued(self, out: Array = None) -> Array:
-        """With smooth edges, the mean with its edges trued, in `out` if given; else the mean."""
+    def edge_filtered(self, out: Array = None) -> Array:
+        """With smooth edges, the mean with its edges filtered, in `out` if given; else the mean."""
         if not self.likelihood.terms.smooth or self.variance is None:
             return self.mean
         out = self.backend.empty(self.mean.shape) if out is None else out
-        return true_edges(self.backend, self.mean, self.variance, out)
+        return filter_edges(self.backend, self.mean, self.variance, out)
 
     def image(self) -> Array:
-        """The mean with true edges, its features and its blur; not to be written to."""
-        backend, image, blur = self.backend, self.trued(), self.likelihood.terms.blur
+        """The mean with filtered edges, its features and its blur; not to be written to."""
+        backend, image, blur = self.backend, self.edge_filtered(), self.likelihood.terms.blur
         if self.features is not None:
             plain, image = image, self.new_volume() if image is self.mean else image
             backend.combine(image, plain, 1.0, self.features)
@@ -275,8 +277,8 @@ class Problem:
             information=self.information,
             prior_gradient=penalty and penalty.gradient,
             xi=penalty and penalty.xi,
-            strength=self.strength / self.trust,
-            trust=self.sureness,
+            strength=self.strength / self.data_weight,
+            information_weight=self.information_weight,
         )
         found = np.sqrt(self.backend.download(self._sums)[:2] / self.supported).tolist()
         return dict(

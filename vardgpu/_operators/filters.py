@@ -11,7 +11,7 @@ from .._types import Array, Host
 REACH = 2.5  # standard deviations, beyond which a Gaussian is cut off
 NARROW = 0.6
 # kernels/edges.cu explains these. They were fitted to simulated objects finer than the grid.
-TRUING = {"doubt": 30.0, "along": 0.1, "round": 0.06, "steepening": 0.3}
+EDGE_FILTER = {"doubt": 30.0, "along": 0.1, "round": 0.06, "steepening": 0.3}
 
 
 def gaussian_taps(width: float) -> Host:
@@ -55,11 +55,11 @@ def _sweeps(
     return other, one
 
 
-def true_edges(backend: Backend, mean: Array, variance: Array, out: Array) -> Array:
+def filter_edges(backend: Backend, mean: Array, variance: Array, out: Array) -> Array:
     """Returns `out`, in which the edges have lost their ripples and some of their width."""
     _, nx, nz = mean.shape
     backend.launch(
-        "true_edges", out.size, out=out, mean=mean, variance=variance, nx=nx, nz=nz, **TRUING
+        "filter_edges", out.size, out=out, mean=mean, variance=variance, nx=nx, nz=nz, **EDGE_FILTER
     )
     return out
 

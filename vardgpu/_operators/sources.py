@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backends.arrays import device_of
 from .._backends.base import Backend
-from .._geometry.base import Geometry, binned_geometry, cropped_geometry, selected
+from .._geometry.base import Geometry, cropped_geometry
 from .._types import Array, Host
 
 
@@ -92,30 +92,3 @@ class Reframed(Source):
 
     def send(self, backend: Backend, views: Host, counts: Array, flat: Array) -> None:
         self._source.send(backend, self._views[views], counts, flat)
-
-
-def binned(backend: Backend, source: Source, across: int, up: int, views: Host) -> ArraySource:
-    """Some views, with the line integrals of `across` columns and `up` rows averaged into one."""
-    geometry = source.geometry
-    columns, rows = geometry.columns, geometry.rows or 1
-    coarse = binned_geometry(selected(geometry, views), across, up)
-    counts, flat = (backend.empty((len(views), rows // up, columns // across)) for _ in range(2))
-    batch = min(max(backend.batch_rays // (columns * rows), 1), len(views))
-    buffers = [backend.empty((batch, columns, rows)) for _ in range(2)]
-    for start in range(0, len(views), batch):
-        some = views[start : start + batch]
-        frames = [buffer[: len(some)] for buffer in buffers]
-        source.send(backend, some, *frames)
-        backend.launch(
-            "bin_rays",
-            len(some) * (rows // up) * (columns // across),
-            binned_counts=counts[start:],
-            binned_flat=flat[start:],
-            counts=frames[0],
-            flat=frames[1],
-            columns=columns,
-            rows=rows,
-            across=across,
-            up=up,
-        )
-    return ArraySource(counts, flat, coarse)

@@ -4,6 +4,7 @@ from typing import Any
 
 from .._geometry.completeness import MISSING_ANGLES
 from .._store.record import Record
+from .._terms import all_terms
 
 POOR_FIT = 2.0  # χ² a ray above which the residuals are more than noise
 SHOWN_DIAMETER = 3  # which of the detection limits is in the report: that for four voxels
@@ -43,19 +44,10 @@ def notes_about(result: Record) -> list[str]:
     """What was learned about the scanner, and corrected."""
     found = result.estimates
     dropped = found.get("dropped_views", [])
-    notes = {
-        "noise_scale": "The noise has {:.3g} times the Poisson variance, which is allowed for.",
-        "read_noise": "Read noise of {:.3g} counts is allowed for.",
-        "stripes": "The pixels' gains differ by {:.2%}, which is allowed for. Some rings may remain.",
-        "hardening": "Beam hardening is corrected (b = {:.3g}). Values are for the beam in air.",
-        "blur": "The finest detail is blurred by {:.2g} voxels, since it takes up misfit.",
-        "outliers": "{} rays are far from the fit, and are set aside.",
-        "features": "Faint features that the prior would flatten are kept.",
-    }
     lines = [
-        text.format(found[k])
-        for k, text in notes.items()
-        if found.get(k, 0) not in (0, k == "noise_scale")
+        term.note.format(found[name])
+        for name, term in all_terms().items()
+        if term.note and found.get(name, term.off) != term.off
     ]
     if dropped:
         listed = ", ".join(map(str, dropped[:8])) + ", …" * (len(dropped) > 8)

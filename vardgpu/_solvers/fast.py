@@ -6,8 +6,9 @@ estimate how the gradient has changed, so its error vanishes as the image settle
 raised the objective is undone and repeated more carefully, so the recorded objective never rises.
 """
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from .._types import Array
 MOST_EPOCHS = 100
 FEW_SUBSETS = 4
 ROUNDING = 1e-7  # of the objective's terms
+DIVERGED = 4.0  # steps that multiply the misfit by this were too bold
 HOPELESS_DAMPING = 1e3  # if steps this much shorter still raise the objective, it is at its floor
 
 
@@ -76,20 +78,25 @@ def subset_count(views: float, most: int) -> int:
 
 
 class FastSolver:
-    """`subsets` is a power of two: the most that may be used."""
+    """Only its own methods change its state. `subsets` is a power of two: the most to use.
+
+    Attributes:
+        anchored: there has been a full pass under the present weights, which gave `evaluation`.
+    """
 
     def __init__(self, problem: Problem, subsets: int, schedule: Schedule) -> None:
         self.problem, self._backend, self.schedule = problem, problem.backend, schedule
-        self.pace = Pace(min(subsets, problem.data.blocks))
-        self.converged = self.anchored = False
+        self._pace = Pace(min(subsets, problem.data.blocks))
+        self.converged = False
         self._subset_gradient, self._curvature = problem.new_volume(), problem.new_volume()
         problem.keep_anchor()
-        self.set_up()  # its projector needs the most scratch, so the other volumes come after it
+        self.reweigh()  # its projector needs the most scratch, so the other volumes come after it
         self._ahead, self._anchor = problem.new_volume(), problem.new_volume()
         self._anchor_variance = None if problem.variance is None else problem.new_volume()
 
-    def set_up(self) -> None:
+    def reweigh(self) -> None:
         """Finds the curvature Φᵀ(w ⊙ Φ1) and a first b̃, from the weights w of the counts."""
+        self.anchored = False
         problem, backend, projector = self.problem, self._backend, self.problem.projector
         assert problem.weights
         inside = projector.fill(self._subset_gradient, 1.0)
@@ -108,35 +115,42 @@ class FastSolver:
         problem.spend(problem.data.views)
 
     @property
+    def subsets(self) -> int:
+        return self._pace.subsets
+
+    @property
     def passes_per_epoch(self) -> int:
         """Not counting its full pass."""
-        return self.schedule.steps // self.pace.subsets
+        return self.schedule.steps // self._pace.subsets
 
     def state(self) -> tuple[dict[str, Array], dict[str, float]]:
         """What a checkpoint needs, just after a full pass."""
         problem = self.problem
         arrays = {"mean": problem.mean, "variance": problem.variance, "ahead": self._ahead}
-        return arrays, asdict(self.pace)
+        return arrays, asdict(self._pace)
 
     def restore(self, numbers: dict[str, float]) -> None:
-        self.pace = Pace(**numbers)  # type: ignore[arg-type]
+        self._pace = Pace(**numbers)  # type: ignore[arg-type]
 
     @property
-    def spare(self) -> tuple[Array, Array]:
-        """A volume that holds nothing between sweeps, and one that `drop_momentum` fills again."""
-        return self._subset_gradient, self._ahead
+    def spare(self) -> Array:
+        """A volume that holds nothing between sweeps."""
+        return self._subset_gradient
 
-    def lend_volumes(self) -> list[Array]:
-        """Volumes that a caller may overwrite, if it then calls `drop_momentum` and `start`."""
-        assert self.problem.penalty
+    @contextlib.contextmanager
+    def lent_volumes(self) -> Iterator[list[Array]]:
+        """Volumes that a caller may overwrite. The first and third cost only the momentum; after
+        using any other, call `anchor`."""
+        problem, weights = self.problem, self.problem.penalty and self.problem.penalty.weights
         own = [self._ahead, self._anchor, self._subset_gradient, self._anchor_variance]
-        return [*own, self.problem.gradient, self.problem.penalty.weights]
+        yield [*own, problem.gradient, weights]
+        self._drop_momentum()
 
-    def drop_momentum(self) -> None:
+    def _drop_momentum(self) -> None:
         self._backend.combine(self._ahead, self.problem.mean)
         if offsets := self.problem.likelihood.offsets:
             offsets.drop_momentum()
-        self.pace.steps = 0
+        self._pace.steps = 0
 
     def warm_up(self, steps: int = THOROUGH.steps) -> None:
         """Plain ordered subsets on the post-log model, which is linear and so safe from zero."""
@@ -150,25 +164,58 @@ class FastSolver:
             problem.weights.put(views)
         backend.combine(problem.mean)
         backend.combine(problem.gradient)
-        self.drop_momentum()
+        self._drop_momentum()
         if problem.variance is not None:
             precision = problem.projector.fill(problem.variance, 1e-6)
-            backend.combine(precision, precision, 1.0, problem.information, 2 * problem.sureness)
+            backend.combine(
+                precision, precision, 1.0, problem.information, 2 * problem.information_weight
+            )
             backend.power(problem.variance, precision, -1)
         self.anchored = False
         self.advance(steps)
 
-    def start(self, *, projected: bool = False) -> None:
+    def anchor(self, *, projected: bool = False) -> None:
         """Anchors at the present state; needed whenever the views or the likelihood change."""
         if offsets := self.problem.likelihood.offsets:
             offsets.advance()
         self.evaluation = self.problem.evaluate(projected=projected)
         self._hold()
 
+    def anchor_unless_diverged(self, screen: Callable[[], None]) -> None:
+        """After steps that no objective has checked. `screen` may set rays aside first."""
+        problem, before = self.problem, self.evaluation.chi_square
+        problem.project(problem.views)
+        if offsets := problem.likelihood.offsets:
+            offsets.advance()
+            offsets.hold()
+        screen()
+        if diverged := problem.deviance() > DIVERGED * (before + problem.data.totals.rays):
+            self.return_to_anchor()
+            self._slow_down()
+        self.anchor(projected=not diverged)
+
+    def settle_or_undo(self, most: float) -> None:
+        """After the mean and the offsets were moved together: one sweep, which is kept unless the
+        deviance is then above `most`."""
+        problem, offsets = self.problem, self.problem.likelihood.offsets
+        assert offsets
+        self.advance(1)
+        offsets.advance()
+        problem.project(problem.views)
+        if worse := problem.deviance() > most:
+            offsets.advance(-1)
+            self.return_to_anchor()
+        offsets.hold()
+        self.anchor(projected=not worse)
+
+    def rescore(self) -> None:
+        """Brings `evaluation` up to date with the strength and the noise scale."""
+        self.evaluation = self.problem.summary()
+
     def advance(self, steps: int | None = None) -> None:
         """Steps with no full pass after them; by default an epoch's, or fewer if they are dear."""
-        usual = self.schedule.steps * (4 if self.pace.subsets > FEW_SUBSETS else 3) // 4
-        sweeps = -(-(steps or usual) // self.pace.subsets)
+        usual = self.schedule.steps * (4 if self._pace.subsets > FEW_SUBSETS else 3) // 4
+        sweeps = -(-(steps or usual) // self._pace.subsets)
         for _ in range(int(min(sweeps, self.problem.ledger.left() - 1))):
             self._sweep()
 
@@ -177,19 +224,19 @@ class FastSolver:
         ledger = self.problem.ledger
         self.converged = False
         if not self.anchored:
-            self.start()
+            self.anchor()
         ledger.record(self.evaluation.objective)
         after_evaluation()
-        while not self.converged and ledger.left() >= 2 and self.pace.epochs < MOST_EPOCHS:
-            if self.epoch():
+        while not self.converged and ledger.left() >= 2 and self._pace.epochs < MOST_EPOCHS:
+            if self._epoch():
                 ledger.record(self.evaluation.objective)
                 after_evaluation()
 
-    def epoch(self) -> bool:
+    def _epoch(self) -> bool:
         """Returns whether the epoch was kept."""
         problem, before, offsets = self.problem, self.evaluation, self.problem.likelihood.offsets
         self.advance(self.schedule.steps)
-        self.pace.epochs += 1
+        self._pace.epochs += 1
         if offsets:
             offsets.advance()
         after = problem.evaluate(self._anchor)
@@ -204,24 +251,24 @@ class FastSolver:
         if offsets:
             offsets.advance(-1)
         self.return_to_anchor()
-        self.slow_down()
-        self.converged = rise < ROUNDING * after.scale or self.pace.damping > HOPELESS_DAMPING
+        self._slow_down()
+        self.converged = rise < ROUNDING * after.scale or self._pace.damping > HOPELESS_DAMPING
         problem.stale = True
         if problem.ledger.left() >= 1:
-            self.start()
+            self.anchor()
         return False
 
     def tolerance(self) -> float:
         """The relative change in one epoch below which the mean has settled."""
-        precision = self._precision * self.problem.trust
+        precision = self._precision * self.problem.data_weight
         noise = 1 / math.sqrt(precision * self.evaluation.mean_square + 1e-30)
         return float(np.clip(self.schedule.tolerance * noise, *self.schedule.bounds))
 
-    def slow_down(self) -> None:
-        if self.pace.subsets > 1:
-            self.pace.subsets //= 2
+    def _slow_down(self) -> None:
+        if self._pace.subsets > 1:
+            self._pace.subsets //= 2
         else:
-            self.pace.damping *= 2
+            self._pace.damping *= 2
 
     def return_to_anchor(self) -> None:
         problem = self.problem
@@ -232,7 +279,7 @@ class FastSolver:
             problem.penalty.reweigh(problem.mean, problem.variance)
         if problem.likelihood.offsets:
             problem.likelihood.offsets.hold()
-        self.drop_momentum()
+        self._drop_momentum()
 
     def _hold(self) -> None:
         problem, self.anchored = self.problem, True
@@ -250,7 +297,7 @@ class FastSolver:
         offsets = problem.likelihood.offsets
         offsets = offsets if offsets and offsets.free and self.anchored else None
         shared = {**problem.likelihood.mixing(), "linear": not self.anchored}
-        for subset in problem.data.subsets(self.pace.subsets, problem.views):
+        for subset in problem.data.subsets(self._pace.subsets, problem.views):
             for views in projector.batches(subset):
                 rays, changes = problem.buffers(len(views))
                 projector.forward(views, self._ahead, rays)
@@ -268,12 +315,12 @@ class FastSolver:
                 if offsets:
                     offsets.collect_change(changes, later)
             if offsets:
-                offsets.step(len(problem.views) / len(subset), self.pace.momentum)
+                offsets.step(len(problem.views) / len(subset), self._pace.momentum)
             self._step(len(problem.views) / len(subset))
         problem.spend(problem.views)
 
     def _step(self, subset_scale: float) -> None:
-        problem, penalty, pace = self.problem, self.problem.penalty, self.pace
+        problem, penalty, pace = self.problem, self.problem.penalty, self._pace
         arguments = {
             "mean": problem.mean,
             "ahead": self._ahead,
@@ -285,8 +332,8 @@ class FastSolver:
             "subset_scale": subset_scale,
             "damping": pace.damping,
             "momentum": pace.momentum,
-            "strength": problem.strength / problem.trust,
-            "trust": problem.sureness,
+            "strength": problem.strength / problem.data_weight,
+            "information_weight": problem.information_weight,
         }
         if penalty is None:
             terms = dict.fromkeys(("prior_gradient", "prior_curvature", "xi"))

@@ -1,0 +1,85 @@
+"""What the fit has left in the residuals, as an image, and how much noise that image has."""
+
+import math
+
+import numpy as np
+
+from .._geometry.base import Geometry, optics_of
+from .._geometry.coverage import magnification
+from .._geometry.grid import lattice_of
+from .._geometry.plan import Plan
+from .._operators.fbp import FilteredBack
+from .._operators.filters import gaussian_taps, resample
+from .._types import Array, Host
+from .problem import Problem
+
+PASSES = 0.2  # that one filtered back projection is counted as
+
+
+class ResidualImage:
+    """FBP of the residuals at the last full pass. Volumes are (y, x, z), in the solvers' unit."""
+
+    def __init__(self, problem: Problem, geometry: Geometry, plan: Plan) -> None:
+        self._problem, self._backend, self._plan = problem, problem.backend, plan
+        self._optics = optics_of(geometry)
+        self._magnification = magnification(self._optics)
+        self._inverse = FilteredBack(
+            self._backend, geometry, plan.working, order=problem.data.order
+        )
+
+    def image(self, out: Array, random: np.random.Generator | None = None) -> Array:
+        """With `random`, the image of noise alone, as strong as the scan's."""
+        scale = math.sqrt(1 / self._problem.data_weight) if random else 1.0
+        self._fill(out, scale / self._plan.reference, False, random)
+        self._problem.projector.mask(out)
+        return out
+
+    def noise(self, out: Array, spare: Array) -> Array:
+        """Times `variance_factors`, this is the variance of the image once it is smoothed.
+
+        `spare` is a volume that may be overwritten.
+        """
+        grid = self._inverse.variance_grid
+        shape = lattice_of(grid).stored_shape
+        coarse = spare.reshape(-1)[: math.prod(shape)].reshape(shape)
+        self._fill(coarse, 1 / (self._problem.data_weight * self._plan.reference**2), True, None)
+        self._problem.projector.mask(resample(self._backend, coarse, grid, self._plan.working, out))
+        return out
+
+    def variance_factors(self, width: float, height: float) -> Host:
+        """(z,), for a Gaussian of these standard deviations in voxels, in the slice and along z."""
+        lattice, optics = lattice_of(self._plan.working), self._optics
+        pixels = width * min(lattice.sides[1:]) / self._inverse.pixel
+        frequencies = np.linspace(-0.5, 0.5, 1001)
+        response = np.abs(frequencies) * np.exp(-2 * (np.pi * pixels * frequencies) ** 2)
+        across = np.mean((response * np.sinc(frequencies) ** 2) ** 2) * self._magnification**2
+        taps, slices = gaussian_taps(height), lattice.shape[0]
+        if slices == 1:
+            return np.full(1, across, np.float32)
+        along = np.convolve(np.ones(slices), np.r_[taps[:0:-1], taps] ** 2)[len(taps) - 1 :][
+            :slices
+        ]
+        row = np.linalg.norm(optics.vectors[0, 9:]) / self._magnification
+        return (across * along * (1 if optics.planar else row / lattice.sides[0])).astype(
+            np.float32
+        )
+
+    def _fill(
+        self, out: Array, scale: float, variances: bool, random: np.random.Generator | None
+    ) -> None:
+        problem, backend = self._problem, self._backend
+        assert problem.weights
+        backend.combine(out)
+        for views in problem.projector.batches(problem.views):
+            rays = problem.rays[: len(views)]
+            if random:
+                backend.write(rays, random.standard_normal(rays.shape, np.float32))
+            elif not variances:
+                problem.residuals(views)
+            weights = problem.weights.get(views)
+            backend.launch(
+                "residual_lines", rays.size, rays=rays, weights=weights, variances=variances
+            )
+            self._inverse.add(views, rays, out, variances=variances)
+        backend.combine(out, out, scale)
+        problem.spend(problem.views, PASSES * out.size / problem.voxels)

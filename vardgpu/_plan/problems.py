@@ -1,0 +1,124 @@
+"""Puts the model together for one piece of a scan, on one device."""
+
+import numpy as np
+
+from .._backends.base import Backend
+from .._geometry.base import Geometry, optics_of
+from .._geometry.coverage import mirrored_columns, pixel_on_axis, views_for_subsets
+from .._geometry.grid import Grid, lattice_of
+from .._geometry.plan import Plan
+from .._model.ledger import Ledger
+from .._model.likelihood import Likelihood, ScannerLikelihood, Terms
+from .._model.measurements import Measurements, view_order
+from .._model.offsets import Offsets
+from .._model.penalties import AxesPenalty, EdgePenalty, Penalty, reweighted_penalty
+from .._model.problem import Problem
+from .._operators.sources import ArraySource, Source
+from .._operators.views import ViewProjector
+from .._solvers.fast import ABREAST, BRISK, PATIENT, THOROUGH, FastSolver, Schedule, subset_count
+from .._terms.edges import set_edges
+from .._terms.search import LADDERS
+from .._types import Host, PathLike
+from .settings import TERMS, Settings
+
+FINE_STRENGTH = 1.3
+
+
+def build_problem(
+    backend: Backend,
+    source: Source,
+    plan: Plan,
+    settings: Settings,
+    ledger: Ledger,
+    spill: PathLike | None = None,
+) -> Problem:
+    """`spill` is a folder from which to stream the rays, in place of keeping them on the device.
+
+    An array of `scatter` is (view, row, column) for this source, where an axis of 1 broadcasts.
+    """
+    projector = build_projector(backend, source.geometry, plan.working, plan, settings)
+    data = Measurements(backend, source, projector.batch, spill)
+    variational = settings.method == "vard"
+    likelihood = Likelihood(data)
+    if settings.models_scanner:
+        likelihood = _scanner_likelihood(data, source.geometry, plan, settings)
+    penalty = _penalty(backend, plan.working, settings)
+    problem = Problem(data, likelihood, projector, penalty, ledger, variational=variational)
+    problem.snr = plan.snr
+    if isinstance(penalty, AxesPenalty):
+        penalty.ghosts = settings.departures.mirrors_end_slices
+    if variational:
+        smooth = settings.term("edges") != "sharp"
+        # A finer grid has more differences along each edge, so each counts for less.
+        first = FINE_STRENGTH if smooth and settings.oversample > 1 else LADDERS[smooth][0]
+        problem.strength = first if settings.strength == "auto" else settings.strength
+        set_edges(problem, smooth)
+    if settings.departures.inflates_variance:
+        problem.inflation = settings.oversample**2
+    return problem
+
+
+def schedule_for(settings: Settings, plan: Plan | None) -> Schedule:
+    """With no plan, for a solve that is only a sketch or a search."""
+    if not settings.departures.stops_early:
+        return THOROUGH
+    if plan and plan.misses_angles:
+        return PATIENT
+    return ABREAST if plan and not settings.unknown else BRISK
+
+
+def subsets_for(geometry: Geometry, settings: Settings, schedule: Schedule) -> int:
+    views = views_for_subsets(optics_of(geometry), learning=settings.learns)
+    return subset_count(views, schedule.steps)
+
+
+def build_solver(
+    problem: Problem, geometry: Geometry, settings: Settings, plan: Plan | None = None
+) -> FastSolver:
+    schedule = schedule_for(settings, plan)
+    return FastSolver(problem, subsets_for(geometry, settings, schedule), schedule)
+
+
+def _scanner_likelihood(
+    data: Measurements, geometry: Geometry, plan: Plan, settings: Settings
+) -> ScannerLikelihood:
+    values = {k: TERMS[k].off if k in settings.unknown else settings.term(k) for k in TERMS}
+    terms, scatter = Terms(**values), None
+    if isinstance(values["scatter"], np.ndarray):
+        scatter = data.store_of(ArraySource(values["scatter"], np.ones((1, 1, 1)), geometry))
+        terms.scatter = 0.0
+    width = min(lattice_of(plan.working).sides[1:]) / pixel_on_axis(optics_of(geometry))
+    likelihood = ScannerLikelihood(data, terms, width, scatter)
+    if settings.term("stripes"):
+        mirrors = mirrored_columns(optics_of(geometry))
+        likelihood.offsets = Offsets(data.backend, data.view_shape, mirrors)
+    return likelihood
+
+
+def build_projector(
+    backend: Backend,
+    geometry: Geometry,
+    grid: Grid,
+    plan: Plan,
+    settings: Settings,
+    order: Host | None = None,
+) -> ViewProjector:
+    """In the solvers' unit of attenuation and their order of views."""
+    return ViewProjector(
+        backend,
+        geometry,
+        grid,
+        scale=plan.reference,
+        wide=settings.oversample > 1,
+        order=view_order(geometry)[0] if order is None else order,
+    )
+
+
+def _penalty(backend: Backend, grid: Grid, settings: Settings) -> Penalty | None:
+    if settings.method == "map":
+        assert settings.beta
+        assert settings.delta
+        return EdgePenalty(backend, grid, settings.prior, settings.beta, settings.delta)
+    if settings.method in ("vard", "reweighted-l2"):
+        return reweighted_penalty(backend, grid, settings.prior, settings.epsilon or 0)
+    return None

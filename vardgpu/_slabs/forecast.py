@@ -1,0 +1,110 @@
+"""How long a reconstruction will take, from a short trial on a small copy of its geometry."""
+
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from .._backends.base import Backend
+from .._geometry.base import Geometry, optics_of, selected
+from .._geometry.grid import lattice_of
+from .._geometry.plan import Plan
+from .._model.ledger import Ledger
+from .._operators.coarse import coarse_scan
+from .._operators.fbp import filtered_back_projection
+from .._operators.sources import ArraySource
+from .._plan.problems import build_problem, build_solver, schedule_for, subsets_for
+from .._plan.settings import Settings
+from .._solvers.fast import BRISK
+from .._terms.learning import WARM_STEPS
+from .cutting import Cut
+from .drafts import DRAFT_STEPS, needs_draft
+from .slabs import slab_of
+
+TRIAL_SIDE, TRIAL_SLICES, TRIAL_VIEWS = 256, 32, 16
+# What a usual solve takes beyond its schedule: epochs if it searches for its own settings, and
+# other work that is worth so many passes and so many steps.
+SEARCH_EPOCHS, OTHER_PASSES, OTHER_STEPS = 2.0, 3.0, 50
+DRAFT_PASSES = 3.0  # to set a sketch up, and to project what lies outside a slab twice
+CONE_SLAB_COST = 1.3  # over what the trial says; whole runs gave 1.0 to 1.7
+SBL_PASSES = 27_000
+PREPARING = 3e-8  # seconds for a ray
+
+
+def expected_work(geometry: Geometry, settings: Settings, plan: Plan) -> tuple[float, float]:
+    """The passes and the steps of one piece."""
+    if settings.method == "fbp":
+        return 1.0, 0.0
+    if settings.solver != "fast":
+        passes = min(settings.max_passes or math.inf, SBL_PASSES)
+        return passes, passes
+    schedule = schedule_for(settings, plan)
+    epochs = schedule.usual_epochs + SEARCH_EPOCHS * ("edges" in settings.unknown)
+    steps = WARM_STEPS + epochs * schedule.steps
+    passes = steps / subsets_for(geometry, settings, schedule) + epochs + OTHER_PASSES
+    share = min(settings.max_passes or math.inf, schedule.enough, passes) / passes
+    return share * passes, share * steps + OTHER_STEPS
+
+
+def expected_seconds(
+    backend: Backend, geometry: Geometry, plan: Plan, settings: Settings, cut: Cut, searched: bool
+) -> float:
+    """For one worker. `searched` says that a sample learns the settings, and not each piece."""
+    for_pass, for_step = _trial(
+        backend, geometry, plan, settings, min(cut.rows + 2 * cut.overlap, plan.slices)
+    )
+    each = (
+        settings.with_values(edges="smooth")
+        if searched and "edges" in settings.unknown
+        else settings
+    )
+    passes, steps = expected_work(geometry, each, plan)
+    slabs = math.ceil(plan.slices / cut.rows)
+    if slabs > 1 and needs_draft(geometry, settings):
+        passes += DRAFT_STEPS / subsets_for(geometry, settings, BRISK) + DRAFT_PASSES
+        passes, steps = CONE_SLAB_COST * passes, CONE_SLAB_COST * (steps + DRAFT_STEPS)
+    solved = 1 + 2 * cut.overlap * (slabs - 1) / plan.slices
+    return solved * (passes * for_pass + steps * for_step + PREPARING * math.prod(geometry.shape))
+
+
+def _trial(
+    backend: Backend, geometry: Geometry, plan: Plan, settings: Settings, slices: int
+) -> tuple[float, float]:
+    """Seconds for a pass and for a step over the whole volume."""
+    optics, lattice = optics_of(geometry), lattice_of(plan.working)
+    slices = min(slices, TRIAL_SLICES)
+    first = (plan.slices - slices) // 5  # a cone's slabs have more rays away from the middle
+    slab = slab_of(geometry, plan, range(first, first + slices), 0)
+    factor = max(min(math.ceil(max(lattice.shape[1:]) / TRIAL_SIDE), optics.columns), 1)
+    thin = plan.for_slab(slices)
+    coarse = coarse_scan(
+        slab.geometry(geometry, plan), thin, factor, up=1, slices=slices * plan.factors[0]
+    )
+    views = np.unique(np.linspace(0, len(coarse.views) - 1, TRIAL_VIEWS).astype(int))
+    small, trial, grid = selected(coarse.geometry, views), coarse.plan, coarse.plan.grid
+    source = ArraySource(np.full((1, 1, 1), 900.0), np.full((1, 1, 1), 1000.0), small)
+    volume = plan.slices / slices * factor**2
+    rays = plan.slices / slices * factor * coarse.across * len(slab.views) / len(views)
+
+    def timed(run: Callable[[], object]) -> float:
+        times = []
+        for _ in range(3):
+            start = time.perf_counter()
+            run()
+            backend.synchronize()
+            times.append(time.perf_counter() - start)
+        return float(np.median(times))
+
+    if settings.method == "fbp":
+        return rays * timed(
+            lambda: filtered_back_projection(backend, source, grid, "ramp", truncated=False)
+        ), 0.0
+    usual = Settings(oversample=settings.oversample)
+    problem = build_problem(backend, source, trial, usual, Ledger(math.inf))
+    solver = build_solver(problem, small, usual)
+    solver.warm_up(1)
+    for_pass = timed(solver.anchor)
+    for_sweep = timed(lambda: solver.advance(1))
+    for_step = max(for_sweep - for_pass, 0.1 * for_pass) / (solver.subsets - 1 or 1)
+    return rays * max(for_pass - for_step, for_pass / 2), volume * for_step

@@ -1,0 +1,24 @@
+"""What sampled residuals say about the noise. Arrays are (view, row, column)."""
+
+import math
+
+import numpy as np
+
+from .._types import Host
+
+SAMPLE_ROWS = 4
+MEDIAN_SQUARE = 0.455  # of a unit normal
+COUNTING = 3.0  # rays that expect fewer counts are too far from Gaussian to measure noise by
+CLIP = 6.0  # standard deviations; what lies beyond is an outlier, and not noise
+DEVIATIONS = 5.0  # by which a pattern must stand above chance
+
+
+def typical_variance(residuals: Host, weights: Host) -> float:
+    """From the median, so outliers do not count."""
+    values = residuals[weights > COUNTING]
+    return float(np.median(values**2) / MEDIAN_SQUARE) if values.size else 1.0
+
+
+def rounded(value: float) -> float:
+    """To steps of 9%, so that rounding errors seldom change what is learned."""
+    return float(f"{2 ** (round(8 * math.log2(value)) / 8):.3g}") if value else 0.0
