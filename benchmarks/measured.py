@@ -3,6 +3,7 @@
 VARDGPU_TEST_DATA names the folder of scans; docs/benchmarks.md lists and credits them.
 """
 
+import dataclasses
 import os
 from pathlib import Path
 from typing import Any
@@ -67,16 +68,19 @@ def unseen_view_errors(
 ) -> dict[str, list[float]]:
     """Poisson deviance for each ray of every fifth view, which no method is given.
 
-    The result's own curve and offsets are applied to its projections. The second figure leaves the
-    offsets out: an image that holds rings predicts the stripes by itself, and one without cannot.
+    The second figure leaves the offsets out of the prediction: an image that holds rings predicts
+    the stripes by itself, and one without cannot.
     """
     geometry: Any = scan.geometry
     grid = grid or geometry.default_grid()
     unseen = np.arange(len(geometry.angles)) % 5 == 2
     flat = np.broadcast_to(scan.flat, geometry.shape)
-    seen = vg.Scan(scan.counts[~unseen], flat[~unseen], selected(geometry, ~unseen))
-    projector, present = vg.Projector(geometry, grid, device), flat[unseen] > 0
-    counts = scan.counts[unseen][present].astype(float)
+    seen, held = (
+        vg.Scan(scan.counts[views], flat[views], selected(geometry, views))
+        for views in (~unseen, unseen)
+    )
+    present = held.flat > 0
+    counts = held.counts[present].astype(float)
     methods: dict[str, Any] = {"defaults": {}, "strength=1": {"strength": 1}}
     methods["FBP, Hann"] = {"method": "fbp", "filter": "hann"}
     results = {k: vg.reconstruct(seen, grid, device=device, **v) for k, v in methods.items()}
@@ -84,13 +88,9 @@ def unseen_view_errors(
         results["release"] = by_release(release, seen, grid)[0]
     errors = {}
     for name, result in results.items():
-        lines, curve = (
-            projector.forward(result.mean).astype(float),
-            result.estimates.get("hardening"),
-        )
         errors[name] = []
-        for p in (lines if result.offsets is None else lines + result.offsets, lines):
-            mu = (flat * np.exp(-(np.log1p(curve * p) / curve if curve else p)))[unseen][present]
+        for model in (result, dataclasses.replace(result, offsets=None)):
+            mu = model.predict(held, device=device)[present].astype(float)
             errors[name].append(
                 float(2 * np.mean(mu - counts + counts * np.log(np.maximum(counts, 1e-9) / mu)))
             )

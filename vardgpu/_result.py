@@ -2,14 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ._errors import InputError, positive
+from ._geometry.base import Geometry
+from ._prediction import predict
 from ._report.result_picture import plot_result
+from ._scan import Scan
 from ._store.record import Record
 from ._store.result_file import read_result, write_result
-from ._types import PathLike
+from ._types import Array, PathLike
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -24,6 +28,8 @@ class Result(Record):
         residuals: (view, column), in order of angle: a sample of one row's, in Poisson deviations.
         offsets: shaped like one view: what each pixel's error of gain adds to its line integrals.
             None if no stripes were found.
+        beam, padding: what `predict` needs of the flat, and of the object beyond the grid.
+            docs/files.md gives their layout.
         objective: at each full pass, after `objective_passes` passes. It never rises.
         passes: all the work, the search for a strength included.
         settings: the arguments, with "auto" replaced by what was chosen.
@@ -38,6 +44,34 @@ class Result(Record):
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Writes the HDF5 result file."""
         write_result(path, self, overwrite=overwrite)
+
+    def predict(
+        self,
+        other: Scan | Geometry | None = None,
+        *,
+        flat: Any = None,
+        scatter: Any = None,
+        device: str = "auto",
+    ) -> Array:
+        """The counts that the whole model expects: float32, (view, column) or (view, row, column).
+
+        The model is the mean, what lay in the padding, the flat, the offsets, the hardening curve,
+        scatter and the sharpening of smooth edges. The offsets apply only if the detector has as
+        many rows and columns as the scan's. A ray whose flat is zero expects zero. The counts are
+        on a GPU if the mean, `other` or `flat` is.
+
+        Args:
+            other: by default the scan's own views. A `Scan` gives its geometry and its exact flat.
+                A geometry gets the result's flat, at its mean level if the views are new.
+            flat: in counts, in place of those; broadcasts against the counts. The result keeps one
+                frame, and a level for each view of each row. A flat that changed its shape during
+                the scan is kept only as its mean shape, with a warning if that matters; and single
+                rays that were left out are predicted like the rest.
+            scatter: a share of the flat, in place of the result's. An array is not kept, and has
+                to be given again.
+            device: "auto", "cpu", "cuda" or one like "cuda:1".
+        """
+        return predict(self, other, flat, scatter, device)
 
     def detection_limit(self, size: float) -> float:
         """The least contrast, per unit of length, at which a feature `size` across would be kept.

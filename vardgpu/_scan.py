@@ -37,12 +37,7 @@ class Scan:
         self.estimates: dict[str, Any] = {}
         self.counts, self.flat = _checked("counts", counts), _checked("flat", flat)
         check_shape("counts", self.counts.shape, geometry.shape, ray_axes(geometry.shape))
-        sizes = zip(self.flat.shape[::-1], geometry.shape[::-1], strict=False)
-        if self.flat.ndim > len(geometry.shape) or any(own not in (1, full) for own, full in sizes):
-            raise InputError(
-                f"flat has shape {self.flat.shape}, which does not broadcast against counts, "
-                f"{geometry.shape}. Give one number, one frame, or one frame for each view."
-            )
+        _check_broadcast(self.flat, geometry)
         check_span(geometry)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -73,6 +68,22 @@ def _as_frames(array: Array, geometry: Geometry) -> Array:
     """Something that broadcasts against the projections, as (view, row, column)."""
     shape = (1,) * (len(geometry.shape) - array.ndim) + array.shape
     return array.reshape(shape[0], *(shape[1:-1] or [1]), shape[-1])
+
+
+def checked_flat(flat: Any, geometry: Geometry) -> Array:
+    """A caller's flat as (view, row, column), where an axis of length 1 broadcasts."""
+    flat = _checked("flat", flat)
+    _check_broadcast(flat, geometry)
+    return _as_frames(flat, geometry)
+
+
+def _check_broadcast(flat: Array, geometry: Geometry) -> None:
+    sizes = zip(flat.shape[::-1], geometry.shape[::-1], strict=False)
+    if flat.ndim > len(geometry.shape) or any(own not in (1, full) for own, full in sizes):
+        raise InputError(
+            f"flat has shape {flat.shape}, which does not broadcast against counts, "
+            f"{geometry.shape}. Give one number, one frame, or one frame for each view."
+        )
 
 
 def check_span(geometry: Geometry) -> None:

@@ -188,6 +188,22 @@ def preview(scan: Path, output: Path | None, **options: Any) -> None:
 
 
 @main.command()
+@click.argument("result", type=Path)
+@click.option("-o", "--output", required=True, type=Path, help="The scan file to write.")
+@click.option("--scan", type=Path, help="Take the views and the flat from this scan.")
+@click.option("--scatter", metavar="LEVEL|FILE", help="A share of the flat [the result's].")
+@click.option("--overwrite", is_flag=True, help="Replace the output.")
+@click.option("--device", default="auto", show_default=True, help="auto, cpu, cuda or cuda:N.")
+@flags.reading
+def predict(result: Path, output: Path, scan: Path | None, overwrite: bool, **options: Any) -> None:
+    """Write the counts that a result expects, for its own views or for another scan's."""
+    from .predict import write_prediction
+
+    given = flags.given(options)
+    click.echo("\n".join(write_prediction(result, output, scan, given, overwrite=overwrite)))
+
+
+@main.command()
 def doctor() -> None:
     """Check each device against a dense matrix and a small reconstruction."""
     from .doctor import examine

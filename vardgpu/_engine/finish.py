@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from .._operators.beam import joined_beam
 from .._store.record import Record
-from .._types import Host
+from .._types import Array, Host
 from .survey import Survey
 
 WIDESPREAD = 0.25  # the share of the slabs that must show a cause of misfit for it to be named
@@ -53,7 +54,16 @@ def finish(found: Survey, pieces: Sequence[Record], drafting: float = 0.0) -> Re
         fit=fit,
         residuals=middle.residuals,
         offsets=_offsets(found, pieces),
+        beam=joined_beam([piece.beam for piece in pieces], found.geometry.rows or 1),
+        padding=_padding([piece.padding for piece in pieces]),
     )
+
+
+def _padding(parts: list[Array]) -> Array:
+    """One piece's may be on a device. Slabs' are on the host, and follow each other along z."""
+    if any(part is None for part in parts):
+        return None
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def _offsets(found: Survey, pieces: Sequence[Record]) -> Host | None:

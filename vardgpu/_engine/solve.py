@@ -17,6 +17,7 @@ from .._model.ledger import Ledger, Stop
 from .._model.penalties import stored_matrix, stored_order
 from .._model.problem import Evaluation, Problem
 from .._model.residual_image import ResidualImage
+from .._operators.beam import beam_of
 from .._operators.fbp import filtered_back_projection
 from .._operators.sources import Source
 from .._plan.problems import build_problem, build_projector, build_solver
@@ -34,6 +35,7 @@ from .._terms.base import Term
 from .._terms.learning import Findings, learn
 from .._types import Array, Host, PathLike
 from .images import Images
+from .outside import padding_of
 from .resume import Checkpoint, restore_state, save_state
 from .survey import Survey, learned_settings
 
@@ -77,6 +79,7 @@ def solve(
     """
     piece = _Piece(backend, source, found, oversight, slab, draft)
     record = piece.record
+    record.beam = beam_of(source, slab.rows.start if slab else 0)
     if found.settings.method == "fbp":
         volume = filtered_back_projection(
             backend,
@@ -104,6 +107,7 @@ def solve(
     record.estimates["work"] = piece.share * (problem.ledger.passes - found.passes)
     if any(found.plan.margins):
         record.estimates["padding"] = list(found.plan.margins)
+        record.padding = padding_of(backend, problem.image(), found.plan, slab, draft)
     return record
 
 
@@ -121,7 +125,7 @@ def sketch(
 
 
 def download(backend: Backend, piece: Record) -> None:
-    for name in IMAGES:
+    for name in (*IMAGES, "padding"):
         if getattr(piece, name) is not None:
             setattr(piece, name, backend.download(getattr(piece, name)))
 

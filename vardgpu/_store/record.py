@@ -27,6 +27,8 @@ class Record:
     variance: Array = None
     residuals: Host | None = None
     offsets: Host | None = None
+    beam: dict[str, Host] = field(default_factory=dict)
+    padding: Array = None
     objective: Host = field(default_factory=lambda: np.zeros(0))
     objective_passes: Host = field(default_factory=lambda: np.zeros(0))
     passes: int = 1

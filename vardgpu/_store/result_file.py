@@ -35,6 +35,8 @@ def write_result(path: PathLike, result: Record, *, overwrite: bool) -> None:
                 file[name][...] = to_host(getattr(result, name)).reshape(
                     lattice_of(result.grid).shape
                 )
+        if result.padding is not None:
+            file["padding"] = to_host(result.padding)
 
 
 @contextlib.contextmanager
@@ -63,6 +65,8 @@ def new_result_file(
         for name in FRAMES:
             if getattr(result, name) is not None:
                 file[name] = getattr(result, name)
+        for name, values in result.beam.items():
+            file[f"beam/{name}"] = values
         for name in ("settings", "estimates", "geometry", "grid"):
             file[name] = to_json(getattr(result, name))
         file["diagnostics"] = to_json({name: getattr(result, name) for name in DIAGNOSTICS})
@@ -72,7 +76,7 @@ def new_result_file(
 
 @contextlib.contextmanager
 def open_result(path: PathLike) -> Iterator[tuple[Record, h5py.File]]:
-    """A result whose images are still (z, y, x) datasets in the open file."""
+    """A result whose images and padding are still (z, y, x) datasets in the open file."""
     with open_file(Path(path)) as file:
         if not is_result_file(file):
             raise InputError(f"{path} is not a vardgpu result. For a scan, use vg.load.")
@@ -89,8 +93,9 @@ def open_result(path: PathLike) -> Iterator[tuple[Record, h5py.File]]:
 
         yield (
             Record(
-                **{name: file.get(name) for name in IMAGES},
+                **{name: file.get(name) for name in (*IMAGES, "padding")},
                 **{name: file[name][()] for name in FRAMES if name in file},
+                beam={name: values[()] for name, values in file.get("beam", {}).items()},
                 geometry=geometry_from(stored("geometry")),
                 grid=Grid(**stored("grid")),
                 settings=stored("settings"),
@@ -109,4 +114,6 @@ def read_result(path: PathLike) -> Record:
         for name in IMAGES:
             if name in file:
                 setattr(result, name, file[name][()].reshape(result.grid.shape))
+        if "padding" in file:
+            result.padding = file["padding"][()]
     return result
