@@ -116,7 +116,7 @@ def in_slabs(scan, grid, memory, folder):
     options = {"grid": grid, "device": "cpu", "strength": 2}
     scan.save(folder / "scan.h5")
     (outcome,) = vg.reconstruct_files(
-        folder / "scan.h5", folder / "out.h5", memory=memory + 2.2e6, **options
+        folder / "scan.h5", folder / "out.h5", memory=memory + 4.2e6, **options
     )
     assert outcome.status == "done", outcome.error
     results = vg.reconstruct(scan, memory=memory, **options), vg.load_result(folder / "out.h5")
@@ -129,7 +129,7 @@ def test_a_truncated_stack_in_slabs(tmp_path):
     seen, unseen = (
         draw(parallel(k / 2, 32, 20, 48), vg.Grid((48, 28, 28)), flat, seed=k) for k in range(2)
     )
-    for result in in_slabs(seen, vg.Grid((48, 20, 20)), 4e6, tmp_path):
+    for result in in_slabs(seen, vg.Grid((48, 20, 20)), 2.5e6, tmp_path):
         assert_fits(result, seen, unseen)
         np.testing.assert_allclose(result.predict(), result.predict(seen), rtol=1e-4)
 
@@ -143,7 +143,7 @@ def test_a_cone_with_a_long_object(device):
 
 def test_a_long_object_in_a_cone_in_slabs(tmp_path):
     seen, unseen = (draw(cone(k / 2, 72), vg.Grid((90, 20, 20)), 1e3, seed=k) for k in range(2))
-    for result in in_slabs(seen, vg.Grid((32, 20, 20)), 3.4e6, tmp_path):
+    for result in in_slabs(seen, vg.Grid((32, 20, 20)), 3e6, tmp_path):
         assert len(result.padding) == 32 + 2 * result.estimates["padding"][0]
         assert_fits(result, seen, unseen)
 
