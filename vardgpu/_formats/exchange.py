@@ -7,7 +7,7 @@ import numpy as np
 
 from .frames import DatasetFrames, Frames, RawScan, constant_frames
 from .hdf5 import Files, number_of, text_of
-from .layouts import energy_of, length_of, read_list, reference_frames, set_angles
+from .layouts import energy_of, is_broad, length_of, read_list, reference_frames, set_angles
 from .options import LoadOptions
 
 INSTRUMENT = "/measurement/instrument"
@@ -37,6 +37,7 @@ def read_exchange(files: Files, group: h5py.Group, options: LoadOptions) -> RawS
     raw.pixel_size, raw.detector_pixel = _pixel_sizes(files, group)
     raw.flat_scale = _exposure_ratio(files, group)
     raw.energy = energy_of(files.optional(group, f"{INSTRUMENT}/monochromator/energy"))
+    raw.broad = is_broad(files, group, INSTRUMENT)
     raw.propagation_distance = length_of(
         files.optional(group, f"{INSTRUMENT}/detector_motor_stack/setup/z")
         or files.optional(group, f"{INSTRUMENT}/sample/detector_distance")

@@ -173,6 +173,7 @@ class RawScan:
         monitor: (view,), the beam's intensity over that in the flats.
         kind, open_beam: what the frames hold and the level of air in them, if a header says.
         energy, propagation_distance: keV, and from the sample to the detector.
+        broad: the file says that the beam has a spectrum: it is white, pink or from a tube.
         notes: assumptions that the user should hear of.
     """
 
@@ -194,6 +195,7 @@ class RawScan:
     open_beam: float | None = None
     energy: float | None = None
     propagation_distance: float | None = None
+    broad: bool = False
     is_sinogram: bool = False
     notes: list[str] = field(default_factory=list)
     other_files: list[Path] = field(default_factory=list)

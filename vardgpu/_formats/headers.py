@@ -90,6 +90,7 @@ def scan_of(
     """The frames numbered from `first`, each with its angle; those past the last angle are extra.
 
     They lie beside the header or in its folder `inner`, under the first of `prefixes` that has any.
+    Every scanner that writes such a header has a tube.
     """
     homes = [header.parent / inner, header.parent]
     found = next(filter(None, (numbered(h, p) for h in homes for p in prefixes)), {})
@@ -101,7 +102,7 @@ def scan_of(
             f"{prefixes[0]}*.tif lie beside it. Put them there."
         )
     paths = list(found.values())
-    raw = RawScan(layout, TiffFrames(paths), other_files=paths)
+    raw = RawScan(layout, TiffFrames(paths), other_files=paths, broad=True)
     raw.angles, raw.angle_unit = degrees[list(found)], "degrees"
     if len(found) < len(degrees):
         raw.notes.append(

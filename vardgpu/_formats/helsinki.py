@@ -13,8 +13,6 @@ from .hdf5 import Files
 from .headers import Header, mentions, scan_of, set_cone
 from .options import LoadOptions
 
-KEYS = ("distanceSourceOrigin", "distanceSourceDetector", "pixelSizePost", "angles")
-
 
 def _struct_in(path: Path) -> str | None:
     try:
@@ -37,13 +35,17 @@ def _read_mat(files: Files, path: Path) -> RawScan:
         else:
             struct = scipy.io.loadmat(path, simplify_cells=True)[_struct_in(path)]
             sinogram = struct["sinogram"]
-        *lengths, angles = (np.ravel(struct["parameters"][key]).astype(float) for key in KEYS)
+        given = struct["parameters"]
+        # Where there are both, pixelSize is that before binning.
+        pitch = "pixelSizePost" if "pixelSizePost" in given else "pixelSize"
+        keys = "distanceSourceOrigin", "distanceSourceDetector", pitch, "angles"
+        *lengths, angles = (np.ravel(given[key]).astype(float) for key in keys)
     except (KeyError, OSError, ValueError) as error:
         raise InputError(f"{path} is not a whole Helsinki scan: {error!r}") from None
     source, detector, pixel = (float(length[0]) for length in lengths)
     flat = sinogram.ndim == 2
     views = ArrayFrames(str(path), sinogram[:, None] if flat else sinogram.transpose(1, 2, 0))
-    raw = RawScan("Helsinki", views, angles=angles, angle_unit="degrees", kind="log")
+    raw = RawScan("Helsinki", views, angles=angles, angle_unit="degrees", kind="log", broad=True)
     set_cone(raw, path, (source, detector), (pixel, pixel), None, center=(views.columns - 1) / 2)
     if flat:
         raw.is_sinogram, raw.scanner["beam"] = True, "fan"

@@ -1,5 +1,6 @@
 """What the HDF5 readers share: angles, lengths, and frames sorted by their keys."""
 
+import re
 from typing import Any
 
 import h5py
@@ -8,7 +9,7 @@ import numpy as np
 from .._errors import InputError
 from .._types import Host
 from .frames import MOST_FRAMES, DatasetFrames, Frames, RawScan
-from .hdf5 import Files, number_of, units_of
+from .hdf5 import Files, number_of, text_of, units_of
 
 VIEW, FLAT, DARK = 0, 1, 2
 MILLIMETRES = {
@@ -18,6 +19,7 @@ MILLIMETRES = {
     **dict.fromkeys(("um", "µm", "μm", "micron", "micrometer", "micrometre"), 1e-3),
     **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-6),
 }
+BEAM_NAMES = ("source/type", "source/mode", "monochromator/mode", "monochromator/energy_mode")
 
 
 def length_of(dataset: Any, default_unit: str | None = None, sign: int = 1) -> float | None:
@@ -35,6 +37,20 @@ def energy_of(dataset: Any) -> float | None:
     if value is None or value <= 0:
         return None
     return {"": value, "kev": value, "ev": value / 1e3}.get(units_of(dataset))
+
+
+def is_broad(files: Files, group: h5py.Group, instrument: str) -> bool:
+    """Whether the instrument has a tube's voltage, or names a tube or a white or pink beam."""
+
+    def field(path: str) -> Any:
+        return files.optional(group, f"{instrument}/{path}")
+
+    words = " ".join(text_of(field(path)) for path in BEAM_NAMES).lower()
+    if re.search(r"(?<![a-z])(tube|anode|metal jet|white|pink|poly)", words):
+        return True
+    # An accelerator has a voltage too.
+    accelerator = re.search("synchrotron|neutron|laser", words)
+    return not accelerator and (number_of(field("source/voltage")) or 0) > 0
 
 
 def read_list(files: Files, dataset: Any) -> Host:

@@ -9,7 +9,7 @@ from .._errors import InputError
 from .._types import Host
 from .frames import DatasetFrames, RawScan
 from .hdf5 import Files, number_of, text_of, units_of
-from .layouts import FLAT, VIEW, energy_of, length_of, read_list, sort_by_key
+from .layouts import FLAT, VIEW, energy_of, is_broad, length_of, read_list, sort_by_key
 from .options import LoadOptions
 
 DETECTOR = "instrument/detector"
@@ -58,6 +58,7 @@ def read_nxtomo(files: Files, entry: h5py.Group, options: LoadOptions) -> RawSca
     _add_distances(raw, files, entry)
     energies = (energy_of(files.optional(entry, path)) for path in ENERGIES)
     raw.energy = next(filter(None, energies), None)
+    raw.broad = is_broad(files, entry, "instrument")
     raw.monitor = _monitor(files, files.optional(entry, "control/data"), read_list(files, key))
     return raw
 

@@ -74,6 +74,9 @@ def read_zeiss(files: Files, path: Path, options: LoadOptions) -> RawScan:
         set_cone(raw, path, (source, source + detector), (pixel, pixel), None)
     else:
         raw.pixel_size = pixel
+    # Zeiss's microscopes at synchrotrons write a voltage of 0, and their energy in eV.
+    raw.broad = streams.number("ImageInfo/Voltage", "<f4", 0) > 0
+    raw.energy = streams.number("ImageInfo/Energy", "<f4", 0) / 1e3 or None
     if shift := streams.number("ReconSettings/CenterShift", "<f4", 0):
         raw.scanner["center"] = (views.columns - 1) / 2 - shift
     if all(streams.file.exists(f"Alignment/{a}-Shifts") for a in "YX"):

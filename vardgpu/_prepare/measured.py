@@ -112,12 +112,14 @@ class MeasuredScan(Prepared):
         known_size = known_size or self.options.pixel_size is not None
         pixels = self.selection.row_bin * self.selection.column_bin
         air = np.array(found.air)[np.array(found.air) > 0]
+        single = "single" if (self.options.energy or self.raw.energy or 0) > 0 else None
         self.estimates: dict[str, Any] = {
             "layout": self.raw.layout,
             "length_unit": "length" if self.options.geometry else "mm" if known_size else "pixel",
             "kind": found.kind,
             "flats": sum(len(frames) for _, frames in self.raw.flats) * found.use_references,
             "darks": sum(len(frames) for frames in self.raw.darks) * found.use_references,
+            "spectrum": "broad" if self.raw.broad else single,
             "gain": found.gain,
             "read_noise": float(f"{(found.dark_variance * pixels) ** 0.5 / found.gain:.3g}"),
             "air": float(np.median(air)),

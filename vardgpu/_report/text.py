@@ -67,6 +67,8 @@ def estimate_lines(estimates: dict[str, Any]) -> list[str]:
             f"Air: transmits {estimates['air']:.4f} ({origins['air']})",
             f"Rings: {'suppressed' if estimates['rings'] else 'left'}",
         ]
+        if spectrum := estimates.get("spectrum"):
+            lines.append(f"Beam: {'a broad spectrum' if spectrum == 'broad' else 'one energy'}")
         if estimates["center"] is not None:
             lines.append(f"Centre: column {estimates['center']:.2f} ({origins['center']})")
         if "sense" in origins:
