@@ -15,6 +15,7 @@ WIDEST_STUCK = 4  # columns. A wider band that never changes is a shadow or a bo
 # A spot is brighter than its surroundings by this factor, and by this many standard deviations.
 SPOT_RATIO, SPOT_DEVIATIONS = 1.2, 7
 BRIGHTEST_AIR = 1.25  # of the usual level of air; nothing that the beam lights is brighter
+GAP_SPREAD = 12  # columns on each side, over which the next view may spread a gap's light
 MOST_VIEWS = 400  # that stripes are measured in; the object limits their accuracy before noise does
 ARCS = 6  # the scan is cut into this many, and a stripe must show in most of them
 # A single column is a stripe of its own when it stands out by this many standard deviations, plus
@@ -37,7 +38,7 @@ def stuck_columns(readings: Host, counts: Host) -> Host:
 
 
 def bright_spots(counts: Host, flat: Host) -> tuple[Host, Host]:
-    """The (views, columns) of rays far brighter than those before, after and on both sides.
+    """The (views, columns) of rays far brighter than those around them, and not through a gap.
 
     `counts` is zero wherever `flat` is.
     """
@@ -54,7 +55,29 @@ def bright_spots(counts: Host, flat: Host) -> tuple[Host, Host]:
     around = [padded[views + 1 + v, columns + 2 + c] for v, c in ((-1, 0), (1, 0), (0, -2), (0, 2))]
     expected = np.minimum(np.max(around, axis=0), brightest) * flat[views, columns]
     spots = counts[views, columns] > SPOT_RATIO * expected + SPOT_DEVIATIONS * np.sqrt(expected + 2)
+    views, columns = views[spots], columns[spots]
+    # No gap lets through more than air does.
+    air = brightest / BRIGHTEST_AIR * flat[views, columns]
+    spots = counts[views, columns] > SPOT_RATIO * air + SPOT_DEVIATIONS * np.sqrt(air + 2)
+    spots |= _adds_light(counts, flat, views, columns)
     return views[spots], columns[spots]
+
+
+def _adds_light(counts: Host, flat: Host, views: Host, columns: Host) -> Host:
+    """Whether each ray alone has light that the views on either side lack.
+
+    A gap seen edge-on only gathers what they have spread over the columns around it.
+    """
+    steps, last = np.arange(-GAP_SPREAD, GAP_SPREAD + 1), len(counts) - 1
+    across = np.clip(columns[:, None, None] + steps, 0, counts.shape[1] - 1)
+    # The first and last views have their one neighbour twice.
+    along = (last - np.abs(last - np.abs(views[:, None, None] + [[-1], [0], [1]]))).clip(0)
+    lit = flat[along, across]
+    light = np.log((counts[along, across] + 0.5) / (lit + 0.5))
+    added = (light[:, 1] - (light[:, 0] + light[:, 2]) / 2) * (lit > 0).all(axis=1)
+    own, around = added[:, GAP_SPREAD], added * (steps != 0)
+    sums = around @ (np.abs(steps)[:, None] <= steps[steps > 0])
+    return (np.abs(sums).max(axis=1) < own / 2) & (np.abs(around).max(axis=1) < own / 4)
 
 
 def _medians(arc: Host) -> Host:
