@@ -69,7 +69,8 @@ def test_real_headers_give_their_values(data, tmp_path, vendor):
     tifffile.imwrite(tmp_path / "one", np.zeros(expected[1:3], np.uint16), compression="zlib")
     for number in range(first, first + expected[0] + 1):
         (tmp_path / name.format(number)).hardlink_to(tmp_path / "one")
-    _, cone = described(tmp_path)
+    raw, cone = described(tmp_path)
+    assert raw.broad
     lengths = cone.pixel_size, cone.source_distance, cone.source_distance + cone.detector_distance
     found = (*cone.shape, *lengths, *np.rad2deg(cone.angles[[0, -1]]), cone.center)
     assert found == pytest.approx(expected, rel=2e-5)

@@ -90,3 +90,65 @@ def test_paganin_undoes_fringes_and_slabs_agree(tmp_path):
         np.testing.assert_allclose(
             prepared.slab(slice(9, 11)).counts, scan.counts[:, 9:11], rtol=1e-3
         )
+
+
+def tube(radius, bore, filling, off_axis=0.0, absorption=0.5, degrees=180):
+    """A geometry and its line integrals. `radius` is in half widths of the detector."""
+    geometry, _ = scanner("parallel", turn(60, degrees), rows=2, columns=96)
+    wall, inside = (off_axis, 0, None, radius, 1), (off_axis, 0, None, bore * radius, filling - 1)
+    lines = chords(geometry, [wall, inside])
+    return geometry, lines * -np.log(1 - absorption) / lines.max()
+
+
+def estimates_of(tmp_path, geometry, lines, beam=1.0, photons=PHOTONS):
+    views = expose(lines, photons * np.reshape(beam, (-1, 1, 1)))
+    path = write_scan(tmp_path / "s.h5", views, geometry.angles, photons)
+    return vg.load(path, center=47.5, rings=False).estimates
+
+
+@pytest.mark.parametrize("radius", [0.88, 0.95, 0.98, 1, 1.05, 1.3])
+@pytest.mark.parametrize(("bore", "filling"), [(0.5, 1), (0.97, 0), (0.8, 0), (0.96, 0.2)])
+def test_air_is_never_a_rim_or_a_container(tmp_path, radius, bore, filling):
+    for off_axis, absorption, degrees, photons in (
+        (0, 0.05, 180, 3e4),
+        (0, 0.7, 360, 2e3),
+        (0.04, 0.5, 180, 3e4),
+    ):
+        geometry, lines = tube(radius - off_axis, bore, filling, off_axis, absorption, degrees)
+        found = estimates_of(tmp_path, geometry, lines, photons=photons)
+        assert np.abs(np.log(found["air_by_view"])).max() < 0.005 * lines.mean()
+        assert not [note for note in found["notes"] if "air" in note.lower()]
+
+
+@pytest.mark.parametrize("beam", [0.7, np.linspace(1, 0.9, 60), 1 + 0.04 * np.sin(np.arange(60))])
+def test_a_narrow_margin_follows_the_beam(tmp_path, beam):
+    found = estimates_of(tmp_path, *tube(0.9, 0.5, 1), beam, photons=3e4)
+    assert found["air_by_view"] == pytest.approx(beam * np.ones(60), rel=0.01)
+
+
+@pytest.mark.parametrize("fault", ["stripes", "band", "dead"])
+def test_faulty_columns_at_the_edges_are_no_change_of_air(tmp_path, fault):
+    geometry, lines = tube(0.7, 0.5, 1)
+    if fault == "stripes":
+        lines += np.random.default_rng(0).normal(0, 0.03, 96)
+    else:
+        lines[..., :4] = lines[..., -4:] = 0.1 if fault == "band" else 20
+    assert estimates_of(tmp_path, geometry, lines)["air"] == pytest.approx(1, abs=0.001)
+
+
+def test_the_air_of_a_measured_scan_is_the_same_from_any_share_of_its_views(data):
+    shares = ("0:", "0::2", "1::2", "::3", "::5")
+    air = [vg.load(data / "dls_tiff_stack", views=views).estimates["air"] for views in shares]
+    assert air == pytest.approx([air[0]] * 5, rel=0.003)
+    assert air[0] == pytest.approx(0.7, abs=0.01)
+
+
+def test_gaps_seen_edge_on_stay_and_spots_go(load):
+    # Rows of narrow holes, which line up with the rays of one view.
+    holes = [(x, y, None, 0.02, -2) for x in (-0.3, 0.016, 0.2) for y in np.arange(-12, 13) / 25]
+    lines = chords(GEOMETRY, [(0, 0, None, 0.8, 2), *holes])
+    assert "left_out" not in load(expose(lines, 3e4), 3e4, rings=False).estimates
+    lines = chords(GEOMETRY, [(0, 0, None, 0.8, 2)])
+    lines[[0, 17, 40], 3, [30, 22, 41]] -= 0.7  # still far darker than air
+    rays = np.argwhere(load(expose(lines, 3e4), 3e4, rings=False).flat == 0)
+    assert rays.tolist() == [[0, 3, 30], [17, 3, 22], [40, 3, 41]]

@@ -16,8 +16,6 @@ JUST_BELOW = 0.02  # of the top
 LOST_FLATS = 0.3  # with more than this share of the flats clipped, the open beam is unknown
 BLANK_VIEW = 0.002  # a view with less than this share of the usual counts had no beam
 FEWEST_TO_JUDGE = 100  # counts in a usual view. With fewer, an empty view may be chance
-NOTABLE_AIR = 0.1  # air that differs from the flat by more than this is worth a warning
-EDGE_SLOPE = 0.02  # air is not this much brighter at the edge than a little way in
 BRIGHTER = 1.05  # a part of the detector that transmits this much more than another is not the same
 # An object that is all in view has nearly the same total in each. A view with this much more, and
 # this many times their spread, has something else in it. At most this share of the views may.
@@ -74,7 +72,7 @@ def find_air(scan: MeasuredScan, block: Block, ends: Block | None) -> None:
     air = np.zeros(len(lit))
     air[lit], found.origins["air"] = (given, "given") if given else _levels(scan, block, ends, lit)
     level = float(np.median(air[lit]))
-    if found.origins["air"].startswith("from") and abs(level - 1) > NOTABLE_AIR:
+    if found.origins["air"].startswith("from") and abs(level - 1) > references.NOTABLE_AIR:
         found.notes.append(
             f"Air transmits {level:.3g} of the flat, as after a change of exposure, so the flat is "
             "scaled to match. If the detector's edges see the object or its holder, give air=1."
@@ -94,21 +92,24 @@ def _levels(
 ) -> tuple[Host | float, str]:
     found, counts, flat = scan.calibration, block.counts[lit], block.flat[lit]
     sides = references.air_levels(counts, flat)
-    rows = references.air_in_rows(ends.counts[lit], ends.flat[lit]) if ends else None
-    if sides is not None and rows is not None:
-        # An even slab across the middle rows passes for air at the sides.
-        beside, beyond = np.median(sides), np.median(rows)
-        if beyond < BRIGHTER * beside or abs(np.log(beyond)) > abs(np.log(beside)):
-            rows = None
     brightest = references.brightest_band(counts, flat)
-    # An even object that runs from top to bottom is no brighter there than in the middle.
-    least = max(brightest / BRIGHTER, BRIGHTER * counts.sum() / flat.sum(), references.DIMMEST_AIR)
-    if rows is not None and np.median(rows) > least:
-        return rows, "from the top or bottom"
-    guessed = not (scan.raw.flats or scan.raw.open_beam) and found.kind == "raw"
-    if sides is not None and not (guessed and _slopes_at_both_edges(counts)):
+    # An even slab across the middle rows passes for air at the sides. And an object that runs from
+    # top to bottom is no brighter there than in the middle.
+    beside = 0.0 if sides is None else np.median(sides)
+    least = max(brightest / BRIGHTER, BRIGHTER * max(beside, counts.sum() / flat.sum()))
+    if ends:
+        in_beam = np.flatnonzero(ends.flat.mean(axis=(0, 2)) > ends.flat.mean() / 2)
+        rows = [
+            references.air_levels(ends.counts[lit, k, None], ends.flat[lit, k, None])
+            for k in in_beam
+        ]
+        beyond = max((row for row in rows if row is not None), key=np.median, default=np.zeros(1))
+        # Of two levels, that nearer to the flat's is believed.
+        if np.median(beyond) > least and np.median(beyond) * beside < 1:
+            return beyond, "from the top or bottom"
+    if sides is not None:
         return sides, "from the edges"
-    if guessed:
+    if not (scan.raw.flats or scan.raw.open_beam) and found.kind == "raw":
         found.notes.append("No air is in view either, so values are too low by an unknown amount.")
     elif brightest > BRIGHTER:
         found.notes.append(
@@ -117,15 +118,6 @@ def _levels(
         )
         return brightest, "the least that it can be"
     return 1.0, "none in view"
-
-
-def _slopes_at_both_edges(counts: Host) -> bool:
-    """With no flats, the brightest edge passes for air even where the object only thins out."""
-    profile, width = counts.mean(axis=(0, 1), dtype=float) + 1e-9, max(counts.shape[2] // 32, 2)
-    noise = 6 / np.sqrt(profile.max() * len(counts) * counts.shape[1])
-    return all(
-        side[0] > (1 + EDGE_SLOPE + noise) * side[width] for side in (profile, profile[::-1])
-    )
 
 
 def _shadowed(counts: Host, flat: Host) -> Host:

@@ -9,14 +9,15 @@ from .noise import robust_variance
 # plus this share of the median.
 SPOT_DEVIATIONS, SPOT_SHARE = 8, 0.05
 BLANK_FLAT = 0.5  # a flat with less than this share of the usual light was taken without the beam
-BANDS = 16  # across the detector; the outer quarter of them on each side is searched for air
-# The rest are attenuations, and each is used with an allowance for noise.
-LEVEL_RISE, LEVEL_RISE_SHARE = 0.001, 0.008  # inward from the edge; more is an object's slope
-PLAINLY_AIR = 0.01  # an edge this clear is air whatever its slope, and two sides this close agree
-NEARLY_CLEAR, STEADY = 0.05, 0.03  # an edge darker than the first must vary by under the second
-BRIGHTER_BAND = 0.02  # an inner band that is this much brighter shows that the edge is shaded
-IN_THE_WAY = 0.12  # a view whose edge is this much darker than most has the object across it
-DIMMEST_AIR = 0.5  # anything darker at the detector's edge is taken to be an object
+BANDS = 96  # across the detector, at most
+MARGINS = (3, 6, 12, 24)  # widths in bands that are tried for air, up to a quarter of the detector
+UNEVEN = 0.005  # attenuation by which air may vary across a margin, beyond its stripes and noise
+# Slopes, as shares of a margin's attenuation over the detector's width. A dim margin is air if it
+# shows less than the first, and would have shown the second. A rod of twice the width has 0.7.
+AIR_SLOPE, HIDDEN_SLOPE = 0.06, 0.25
+SHADING = 1.0  # the slope by which air may dim outward, where the beam's shape has changed
+# Attenuations. Air past the first is warned of; a view whose margins darken by as much is covered.
+NOTABLE_AIR, DIMMEST_AIR = 0.1, 0.7
 
 
 def robust_mean(frames: Host, variance: Host | float | None = None, gain: float = 0.0) -> Host:
@@ -76,86 +77,113 @@ def blend_weights(places: list[float], views: Host) -> Host:
 
 
 def air_levels(counts: Host, flat: Host) -> Host | None:
-    """(view,): what air transmits, or None if neither edge of the detector shows air.
+    """(view,): what air transmits, or None if neither side of the detector shows air.
 
     `counts` and `flat` are photons, (view, row, column), with the views as they were taken.
     """
-    views, _, columns = counts.shape
-    if columns < BANDS:
+    lines = _bands(counts, flat)
+    if lines.shape[1] < 4 * MARGINS[0]:
         return None
-    lines, noise = _bands(counts, flat)
-    typical = np.median(lines, axis=0)
-    # Dim air must be as level as air is, on both sides, around something darker.
-    outer = typical[[0, 1, -2, -1]]
-    level = np.ptp(outer) < 4 * noise / np.sqrt(views) + LEVEL_RISE
-    level = level and noise / np.sqrt(views) < PLAINLY_AIR / 3
-    darkest = np.inf if level and typical.max() > outer[0] + IN_THE_WAY else -np.log(DIMMEST_AIR)
-
-    sides = []
-    for bands in (np.arange(BANDS // 4), BANDS - 1 - np.arange(BANDS // 4)):
-        edge = typical[bands[0]]
-        # An object wider than the detector grows thicker inward; air does not.
-        rise = typical[bands[1]] - edge
-        flat_enough = rise < LEVEL_RISE_SHARE * abs(edge) + 3 * noise / np.sqrt(views) + LEVEL_RISE
-        # Nor does air change as the object turns.
-        steady = edge < NEARLY_CLEAR or _scatter(lines[:, bands[0]]) < STEADY + 3 * noise
-        if edge < darkest and steady and (flat_enough or edge < PLAINLY_AIR):
-            brightest = bands[typical[bands].argmin()]
-            clear = typical[brightest] < edge - BRIGHTER_BAND - 5 * noise / np.sqrt(views)
-            sides.append(lines[:, brightest if clear else bands[0]])
-    if not sides:
+    found = [side for side in (_margin(lines), _margin(lines[:, ::-1])) if side]
+    if not found:
         return None
-    agree = np.abs(sides[0] - sides[-1]) < 4 * noise + PLAINLY_AIR
-    return np.exp(
-        -_beam_history(np.where(agree, np.mean(sides, axis=0), np.min(sides, axis=0)), noise)
-    )
-
-
-def air_in_rows(counts: Host, flat: Host) -> Host | None:
-    """As `air_levels`, from the brightest row that is even from side to side and steady."""
-    found = []
-    for row in range(counts.shape[1] if counts.shape[2] >= BANDS else 0):
-        lines, noise = _bands(counts[:, row : row + 1], flat[:, row : row + 1])
-        typical, history = np.median(lines, axis=0), np.median(lines, axis=1)
-        even = np.ptp(np.quantile(typical, [0, 0.7])) < PLAINLY_AIR + 4 * noise / np.sqrt(
-            len(lines)
-        )
-        if even and noise < NEARLY_CLEAR and flat[:, row].mean() > DIMMEST_AIR * flat.mean():
-            found.append(np.exp(-_beam_history(history, noise / np.sqrt(BANDS / 2))))
-    return max(found, key=np.median, default=None)
+    sides, proofs, doubts, noises = map(np.array, zip(*found, strict=True))
+    # An object only darkens, so where the sides differ the brighter is right.
+    gap = sides[0] - sides[-1]
+    noise, doubt = np.hypot.reduce(noises), doubts.min()
+    agree = _fading(np.abs(gap), 2 * noise + doubt)
+    history = _beam_history(sides.min(axis=0) + agree * np.abs(gap) / 2, lines, noise / len(sides))
+    # What darkens every view could be a container, and what is slight could be stripes.
+    steady = np.clip(0, history.min(), history.max())
+    kept = _fading(doubt + abs(np.median(gap)), abs(steady) / 2)
+    if steady > 0:
+        kept *= proofs.max()
+    return np.exp(steady * (1 - kept) - history)
 
 
 def brightest_band(counts: Host, flat: Host) -> float:
     """What the clearest part of the detector transmits in its clearest views, less its noise."""
-    if counts.shape[2] < BANDS:
-        return 0.0
-    lines, noise = _bands(counts, flat)
-    return float(np.exp(-np.quantile(lines, 0.1, axis=0).min() - 2 * noise))
+    lines = _bands(counts, flat, BANDS // 6)
+    noise = _roughness(lines - lines.mean(axis=1, keepdims=True))
+    return float(np.exp(-np.quantile(lines, 0.1, axis=0).min(initial=np.inf) - 2 * noise))
 
 
-def _bands(counts: Host, flat: Host) -> tuple[Host, float]:
-    """(view, band) attenuation, and its noise."""
-    starts = np.arange(BANDS) * counts.shape[2] // BANDS
+def _fading(value: Host | float, limit: Host | float) -> Host:
+    """1 up to `limit`, and 0 from twice that."""
+    return np.clip(2 - value / np.maximum(limit, 1e-12), 0, 1)
+
+
+def _roughness(values: Host) -> float:
+    """The scatter about a smooth curve, along the first axis."""
+    return float(np.sqrt(robust_variance(np.diff(values, 2, axis=0)) / 6))
+
+
+def _bands(counts: Host, flat: Host, most: int = BANDS) -> Host:
+    """(view, band) attenuation, without the bands that are dead."""
+    starts = np.unique(np.arange(most) * counts.shape[2] // most)
     seen, lit = (np.add.reduceat(array, starts, axis=2).astype(float) for array in (counts, flat))
-    noise = 1.25 / np.sqrt(np.median(seen) * seen.shape[1] + 1)
-    # The median is over rows, some of which may be covered.
-    return np.median(np.log((lit + 0.5) / (seen + 0.5)), axis=1), noise
+    lines = np.where(lit > 0, np.log((lit + 0.5) / (seen + 0.5)), np.inf)
+    # The median is over rows, some of which may be covered. A ray left out takes its band's usual.
+    lines = np.ma.median(np.ma.masked_invalid(lines), axis=1)
+    lines = lines[:, lines.count(axis=0) > len(lines) / 2]
+    return np.where(np.ma.getmaskarray(lines), np.ma.median(lines, axis=0), lines)
 
 
-def _scatter(values: Host) -> float:
-    """The interquartile range about a straight line."""
-    time = np.linspace(-1, 1, len(values))
-    return float(np.ptp(np.quantile(values - time * (time @ values) / (time @ time), [0.25, 0.75])))
+def _margin(lines: Host) -> tuple[Host, float, float, float] | None:
+    """The air on the first side, if it has any: an object's shadow slopes, and air is level.
+
+    Returns its attenuation by view, how surely it is no container (0 to 1), the error of its
+    level, and its noise in one view.
+    """
+    typical, bands = np.median(lines, axis=0), lines.shape[1]
+    # Pass over a slit or a holder, if there is open beam inside it.
+    start = np.argmax(typical[: bands // 4] < UNEVEN)
+    found = []
+    for width in (width for width in MARGINS if width <= bands / 4):
+        margin, place = lines[:, start : start + width], np.linspace(-1, 1, width)
+        usual, history = typical[start : start + width], np.median(margin, axis=1)
+        stripes = min(_roughness(typical), 2 * _roughness(typical[start:][: max(width, 6)]))
+        thirds = np.median(usual.reshape(3, -1), axis=1)
+        level, span, error = thirds.mean(), 2 / 3 * width / bands, stripes * np.sqrt(6 / width)
+        shading = SHADING * span * max(min(level - NOTABLE_AIR, DIMMEST_AIR - level), 0)
+        rise = (thirds - np.minimum.accumulate(thirds)).max()
+        slope = max(rise, thirds.max() - thirds[-1] - shading) - 2 * error
+        # Nor does air bend, or tilt as the object turns.
+        bend = np.std(usual - np.polyval(np.polyfit(place, usual, 1), place)) - 2 * stripes
+        tilts = margin @ place / (place @ place)
+        noise = _roughness(tilts)
+        turning = 4 / 3 * (np.sqrt(robust_variance(tilts - np.median(tilts))) - 2 * noise) - shading
+        # A bare container has nothing much darker inside it, so then more is asked.
+        depth = np.clip(typical.max() - level, abs(level) / 3, 3 * abs(level))
+        shown = max(slope, bend, turning, 0) / AIR_SLOPE + error / HIDDEN_SLOPE
+        proof = _fading(shown, span * min(depth, DIMMEST_AIR))
+        proof *= level < DIMMEST_AIR or typical.max() > level + NOTABLE_AIR
+        # As bright as the flat in its clearest views, it needs no more proof.
+        clear = _fading(np.quantile(history, 0.05), 2 * error + UNEVEN)
+        weight = max(proof, clear * _fading(slope, error + UNEVEN)) * width**2
+        found.append((weight, history, proof, error + np.ptp(thirds), 0.8 * noise))
+    weights, histories, proofs, doubts, noises = map(np.array, zip(*found, strict=True))
+    if not weights.any():
+        return None
+    weights /= weights.sum()
+    return weights @ histories, proofs.max(), weights @ doubts, weights @ noises
 
 
-def _beam_history(lines: Host, noise: float) -> Host:
-    """As little of the measured −log(level) as stands above its noise."""
-    time = np.linspace(-1, 1, len(lines))
-    clear = lines < np.quantile(lines, 0.25) + IN_THE_WAY + 4 * noise
-    if clear.sum() < 3:
-        return np.full(len(lines), np.median(lines))
-    trend = np.polyval(np.polyfit(time[clear], lines[clear], 1), time)
-    if np.abs(trend).max() < 6 * noise / np.sqrt(clear.sum()):
-        trend[:] = 0
-    rest = np.where(clear, lines - trend, 0)
-    return trend + rest * max(1 - 2 * noise**2 / max(np.mean(rest**2), 1e-30), 0)
+def _beam_history(margin: Host, lines: Host, noise: float) -> Host:
+    """The margin's attenuation by view, with only the changes that the whole detector shares."""
+    low, usual = np.quantile(margin, [0.1, 0.5])
+    clear, time = margin < usual + NOTABLE_AIR + 2 * (usual - low), np.linspace(-1, 1, len(margin))
+    if clear.sum() < 4 or not np.ptp(margin[clear]):
+        return np.full(len(margin), usual)
+    margin, lines, views = margin[clear], lines[clear], clear.sum()
+    line = np.polyfit(time[clear], margin, 1)
+    rest = margin - np.polyval(line, time[clear])
+    # The beam moves every band as far as it moves the margin. Noise and an object's corner do not.
+    change = margin - margin.mean()
+    shares = change @ lines / (change @ change)
+    shared = _fading(1 - max(shares.mean(), np.median(shares)), 1 / 3)
+    drift = _fading(4 * noise / np.sqrt(views), np.std(margin - rest))
+    flicker = _fading(2.5 * noise, np.std(rest))
+    changes = drift * (np.polyval(line, time) - margin.mean())
+    changes += flicker * np.interp(time, time[clear], rest)
+    return usual + shared * (max(drift, flicker) * (margin.mean() - usual) + changes)
