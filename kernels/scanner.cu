@@ -36,8 +36,6 @@ struct Scanner {
     float* weights;        // the curvature of each ray's term
     float* residuals;      // signed roots of the deviance, of unit variance for Poisson noise
     float* slopes;         // of those, along the line integral
-    const float* dropped;  // by view: 1 sets the whole view aside; may be null
-    const float* dim;      // by pixel, from Dimness; may be null
     double* partial;
     int pixels;
     int reach;
@@ -45,9 +43,7 @@ struct Scanner {
     float hardening;
     float scatter_level;
     float read_variance;
-    float outlier_deviance;
-    float outlier_margin;
-    float wall_excuse;
+    int with_outliers;  // the rays that were set aside are compared too
 
     VARD_METHOD Real background(const Cursor& at, Real eta) const {
         return eta * (scatter ? at.load(scatter) : splat(scatter_level));
@@ -74,50 +70,7 @@ struct Linearise : Scanner {
 LANE_KERNEL(linearise, Linearise, 0)
 
 // Writes `residuals`, `slopes` and `weights`. Sums: half the deviance; Pearson's chi-square.
-// With an `outlier_deviance` it judges each ray anew instead, and writes its flat into `residuals`.
 struct Compare : Scanner {
-    // The line integral by the counts alone.
-    VARD_METHOD Real measured(const Cursor& at, int offset) const {
-        const Real eta = magnitude(at.load(flat, offset)), y = greater(at.load(counts, offset), 0.0f);
-        return pick(eta > 0.0f, logarithm((eta + 0.5f) / (y + 0.5f)), at.load(lines, offset));
-    }
-
-    // Whether that jumps at this pixel by more than it changes on either side; up for a `sign` of 1.
-    VARD_METHOD auto is_spike(const Cursor& at, Whole place, Real sign) const {
-        const Real before = measured(at, -reach), after = measured(at, reach);
-        const Real jump = sign * measured(at, 0) - greater(sign * before, sign * after);
-        const Real beside = greater(magnitude(measured(at, -2 * reach) - before),
-                                    magnitude(measured(at, 2 * reach) - after));
-        return (jump > beside) & (place >= 2 * reach) & (place < pixels - 2 * reach);
-    }
-
-    // Far from the fit, by more than the fit's own error at an edge could explain.
-    VARD_METHOD auto is_outlier(const Cursor& at, Real deviance, Real y, Real mu, Real eta) const {
-        auto whole = [&](int offset) {
-            return known ? at.load(lines, offset) + at.load(known, offset) : at.load(lines, offset);
-        };
-        const Real own = whole(0), sign = pick(y > mu, splat(-1.0f), splat(1.0f));
-        const Whole place = at.phase(pixels);
-        auto back = [&](int by) { return pick(place >= by, whole(-by) - own, splat(0.0f)); };
-        auto on = [&](int by) { return pick(place < pixels - by, whole(by) - own, splat(0.0f)); };
-        auto step = [&](int by) { return greater(magnitude(back(by)), magnitude(on(by))); };
-        auto is_dark = [&](int offset) { return measured(at, offset) > whole(offset) + outlier_margin; };
-        // An edge can pull a ray towards its neighbour, and thin detail a little past its own fit.
-        const Real towards = greater(greater(sign * back(reach), sign * on(reach)), 0.0f);
-        const Real detail = 0.5f * step(reach);
-        // An early fit blunts a thin wall far more, and would wear it away without its rays.
-        const auto spike = is_spike(at, place, sign), shadow = is_dark(-3 * reach) & is_dark(3 * reach);
-        const Real wall = greater(wall_excuse * step(3 * reach), detail);
-        Real darker = pick(spike | shadow | (at.load(flat) < 0.0f), detail, wall);
-        // Dim pixels and bright spots get no tolerance at edges.
-        if (dim) darker = pick(at.load_repeated(dim, pixels) > 2.0f * outlier_margin, splat(0.0f), darker);
-        const Real brighter = pick(spike, splat(0.0f), detail);
-        const Real excuse = outlier_margin + towards + pick(y > mu, brighter, darker);
-        const Real allowed = outlier_deviance + mu * square(excuse);
-        // Behind metal the fit is slow to get dark enough, and must not lose the rays that say so.
-        return (deviance > allowed) & ((y > mu) | (mu > 0.02f * eta));
-    }
-
     VARD_METHOD void operator()(const Cursor& at) const {
         const Real signed_flat = at.load(flat), eta = magnitude(signed_flat);
         const Real p = mixed(at, lines, -sharpening, pixels, reach) + beyond(at);
@@ -135,13 +88,7 @@ struct Compare : Scanner {
                  greater(full, 1e-25f) / greater(square(gap), 1e-30f));
         const Real deviance = stretch * square(gap);
 
-        if (outlier_deviance > 0.0f) {
-            Real state = pick(is_outlier(at, deviance, y, mu, eta), -eta, eta);
-            if (dropped)
-                state = pick(gather(dropped, at.coordinate(pixels, 1 << 30)) > 0.0f, -eta, state);
-            return at.store(residuals, state);
-        }
-        const Real used = pick(signed_flat > 0.0f, splat(1.0f), splat(0.0f));
+        const Real used = pick((with_outliers ? eta : signed_flat) > 0.0f, splat(1.0f), splat(0.0f));
         const Real share = direct / (mu * (1.0f + bend)), scale = root(greater(stretch, 1e-30f));
         at.store(residuals, used * gap * scale);
         at.store(slopes, used * share / scale);
@@ -183,15 +130,48 @@ struct Mix {
 };
 LANE_KERNEL(mix, Mix, 0)
 
-// Moves the judged flat from `out` into `flat`. Then out = 1 where a ray is set aside, else 0.
+// Judges each ray anew. An outlier gets a negative flat, and 1 in `out`.
+//
+// A fit that blunts an edge or a foil misses its edge-on rays, but makes up for that in the rays
+// beside them, since it has the right amount of matter. What no neighbour makes up for is light
+// that came or went in this view alone, which no object can do.
 struct SetAside {
     float* out;
     float* flat;
+    const float* residuals;
+    const float* weights;
+    const float* lines;
+    const float* dropped;  // by view: 1 sets the whole view aside
+    int pixels;
+    int reach;
+    float least_deviance;
+    float least_gap;       // in the line integral
+    float darkest;         // the least transmission at which a ray can be too dark
+    float unmatched_part;  // of all the misfit nearby
 
     VARD_METHOD void operator()(const Cursor& at) const {
-        const Real judged = at.load(out);
-        at.store(flat, judged);
-        at.store(out, pick(judged < 0.0f, splat(1.0f), splat(0.0f)));
+        const Whole place = at.phase(pixels);
+        auto gap = [&](int by) { return at.load(residuals, by) / root(at.load(weights, by) + 1.0f); };
+        const Real own = gap(0), size = magnitude(own), eta = magnitude(at.load(flat));
+        Real net = own, gross = size, step = splat(0.0f);
+        for (int k = 1; k <= 5; ++k) {
+            const int by = k * reach;
+            const float tap = lesser((6 - k) / 4.0f, 1.0f);
+            const Real before = pick(place >= by, gap(-by), splat(0.0f));
+            const Real after = pick(place < pixels - by, gap(by), splat(0.0f));
+            net += tap * (before + after), gross += tap * (magnitude(before) + magnitude(after));
+            if (k > 2) continue;
+            step = greater(step, pick(place >= by, magnitude(at.load(lines, -by) - at.load(lines)), step));
+            step = greater(step, pick(place < pixels - by, magnitude(at.load(lines, by) - at.load(lines)), step));
+        }
+        // Square voxels can misplace an edge's shadow by half their width.
+        const auto far = (square(at.load(residuals)) > least_deviance) & (size > least_gap + 0.5f * step);
+        const auto unmatched = net * own > unmatched_part * gross * size;
+        const auto lit = (own > 0.0f) | (at.load(weights) > darkest * eta);
+        const auto whole_view = gather(dropped, at.coordinate(pixels, 1 << 30)) > 0.0f;
+        const auto outlier = ((far & unmatched & lit) | whole_view) & (eta > 0.0f);
+        at.store(flat, pick(outlier, -eta, eta));
+        at.store(out, pick(outlier, splat(1.0f), splat(0.0f)));
     }
 };
 LANE_KERNEL(set_aside, SetAside, 0)

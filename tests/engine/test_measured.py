@@ -96,7 +96,7 @@ def test_the_other_layouts(data):
     assert np.isfinite(vg.reconstruct(mock, max_passes=10).mean).all()
 
 
-def test_levelling_rings_does_not_spoil_a_sound_fit(data):
+def test_measured_stripes_are_fitted(data):
     result = vg.reconstruct(vg.load(data / "dls_tiff_stack", rows="10:12"), device="cpu")
     assert result.estimates["stripes"] > 0
     assert result.fit["chi_square"] < 1.3

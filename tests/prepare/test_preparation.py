@@ -151,14 +151,14 @@ def test_no_flats_is_a_stated_assumption(load):
     assert np.abs(lines_of(scan) - FRAMES.lines).max() < 0.01
 
 
-def test_rings_are_corrected_in_the_flat(load):
+@pytest.mark.parametrize("options", [{"method": "fbp"}, {"strength": 1, "max_passes": 5}, {}])
+def test_every_method_takes_the_stripes_of_a_loaded_scan_out(load, options):
     frames = record(side=120, views=180, rows=2, pattern=0.02)
-    plain, corrected = load(frames, rings=False), load(frames)
-    np.testing.assert_array_equal(plain.counts, corrected.counts)
-    before, after = (
-        np.nanmean(lines_of(scan) - frames.lines, axis=0).std() for scan in (plain, corrected)
-    )
-    assert after < 0.5 * before
+    scan = load(frames)
+    assert vg.reconstruct(load(frames, rings=False), **options).offsets is None
+    before = np.nanmean(lines_of(scan) - frames.lines, axis=0)
+    after = before - vg.reconstruct(scan, **options).offsets
+    assert np.diff(after).std() < 0.5 * np.diff(before).std()
 
 
 def test_a_tube_on_the_axis_is_not_a_ring(load):
@@ -169,7 +169,9 @@ def test_a_tube_on_the_axis_is_not_a_ring(load):
     views = DARK + np.random.default_rng(0).poisson(
         (FRAMES.flats.mean(axis=0) - DARK) * np.exp(-lines), (60, 3, 56)
     )
-    assert np.abs(lines_of(load(datasets={"data": views})).mean(axis=(0, 1)) - lines).max() < 0.015
+    scan = load(datasets={"data": views})
+    assert np.abs(lines_of(scan).mean(axis=(0, 1)) - lines).max() < 0.015
+    assert vg.reconstruct(scan, method="fbp").offsets is None
 
 
 def turn(degrees, views=120):

@@ -163,6 +163,7 @@ reading = _group(
     _flag(LEVELS, "gain", float, "Detector units for each photon [estimated]."),
     _flag(LEVELS, "air", float, "What air transmits; 1 trusts the flats [estimated]."),
     _flag(LEVELS, "kind", ["raw", "transmission", "log"], "What the frames hold [recognised]."),
+    _flag(LEVELS, "spectrum", ["broad", "single"], "Of the beam, for hardening [from the file]."),
     _flag(LEVELS, "rings", bool, "Suppress rings [on]."),
     _flag(LEVELS, "spots", bool, "Leave out bright spots [on]."),
     _flag(LEVELS, "saturation", float, "The reading at which the detector clips [found]."),

@@ -87,6 +87,7 @@ def _joined(parts: list[dict[str, Any]]) -> dict[str, Any]:
     }
     ways: dict[str, Callable[[list[Any]], Any]] = {
         "outliers": sum,
+        "faulty_pixels": sum,
         "features": any,
         "dropped_views": lambda lists: sorted({view for views in lists for view in views}),
         "detection_limits": lambda tables: np.max(

@@ -3,7 +3,10 @@
 from dataclasses import asdict
 from typing import Any, Protocol
 
+import numpy as np
+
 from .._model.likelihood import Terms
+from .._model.offsets import Offsets
 from .._model.problem import Problem
 from .._solvers.fast import FastSolver
 from .._solvers.paper import PaperSolver
@@ -44,6 +47,13 @@ def restore_state(saved: tuple[Any, dict[str, Any]], solver: FastSolver | PaperS
     terms, stored = problem.likelihood.terms, dict(numbers.get("terms", {}))
     set_edges(problem, stored.pop("smooth", False))
     vars(terms).update(stored)
+    if not (terms.stripes and "offsets" in numbers.get("arrays", ["offsets"])):
+        problem.likelihood.offsets = None
+    elif problem.likelihood.offsets is None:  # format 2 found its stripes in another way
+        zeros = np.zeros(problem.data.view_shape)
+        problem.likelihood.offsets = Offsets(problem.backend, zeros, zeros + 1, 1.0)
+    if problem.likelihood.offsets:
+        problem.likelihood.offsets.set_noise_scale(terms.noise_scale)
     if numbers.get("features"):
         problem.features = problem.new_volume()
     for name, array in (solver.state()[0] | _model_arrays(problem)).items():
@@ -56,8 +66,6 @@ def restore_state(saved: tuple[Any, dict[str, Any]], solver: FastSolver | PaperS
     )
     if problem.features is not None:
         problem.add_known(problem.features, problem.projector)
-    if problem.likelihood.offsets:
-        problem.likelihood.offsets.release(terms.stripes, terms.noise_scale)
     if isinstance(solver, FastSolver) and found.outliers:  # they are found again, and not stored
         solver.anchor()
         Outliers(problem).screen(problem.views)

@@ -31,8 +31,8 @@ from .._solvers.fast import FastSolver
 from .._solvers.paper import PaperSolver
 from .._solvers.sbl import STACKED_PROBES, SblSolver, probe_vectors
 from .._store.record import IMAGES, Record
-from .._terms.base import Term
 from .._terms.learning import Findings, learn
+from .._terms.stripes import without_stripes
 from .._types import Array, Host, PathLike
 from .images import Images
 from .outside import padding_of
@@ -159,6 +159,18 @@ class _Piece:
             device=backend.name,
         )
         self._saved = oversight.checkpoint.load() if oversight.checkpoint else None
+        if (
+            found.estimates.get("rings")
+            and "stripes" not in self.settings.terms
+            and not self.settings.learns
+        ):
+            self.source, offsets = without_stripes(backend, self.source)
+            self._keep_offsets(offsets)
+
+    def _keep_offsets(self, offsets: Host | None) -> None:
+        if offsets is not None:
+            self.record.offsets = offsets
+            self.record.estimates["first_row"] = self._slab.rows.start if self._slab else 0
 
     def build(self) -> Problem:
         found, oversight = self._found, self._oversight
@@ -185,7 +197,7 @@ class _Piece:
         record.fit, record.residuals = fit_of(
             problem,
             evaluation,
-            optics_of(record.geometry).headings,
+            optics_of(record.geometry),
             settled=record.converged or problem.ledger.passes > SETTLING_PASSES,
         )
         self._describe_learning(problem, findings)
@@ -209,9 +221,6 @@ class _Piece:
 
         with contextlib.suppress(Stop):
             solver.run(after_evaluation)
-            if isinstance(solver, FastSolver):
-                for term in self._terms_in_force():
-                    term.after_solving(solver, record.geometry, self.plan)
         record.converged = solver.converged
         return solver.evaluation, findings
 
@@ -222,12 +231,9 @@ class _Piece:
             solver.warm_up()
             return Findings()
         findings = learn(solver, self.settings.unknown)
-        for term in self._terms_in_force():
+        for term in self.settings.terms_on:
             term.before_solving(solver, self.record.geometry, self.plan)
         return findings
-
-    def _terms_in_force(self) -> list[type[Term]]:
-        return [term for name, term in TERMS.items() if self.settings.is_on(name)]
 
     def _describe_learning(self, problem: Problem, findings: Findings) -> None:
         record, settings = self.record, learned_settings(problem, self.settings)
@@ -238,10 +244,11 @@ class _Piece:
         terms = {name: settings.term(name) for name in TERMS if name in USES[settings.method]}
         del terms["scatter"]  # it is never learned, and may be a large array
         record.settings |= terms
-        record.estimates |= {name: terms[name] for name in terms.keys() - {"outliers", "features"}}
-        if terms["stripes"] and (offsets := problem.likelihood.offsets):
-            record.offsets = np.array(self._backend.download(offsets.values)[0].T)
-            record.estimates["first_row"] = self._slab.rows.start if self._slab else 0
+        record.estimates |= {
+            name: TERMS[name].reported(terms[name]) for name in terms
+        } | problem.found
+        if offsets := problem.likelihood.offsets:
+            self._keep_offsets(np.array(self._backend.download(offsets.values)[0].T))
         record.estimates |= {
             "outliers": findings.outliers,
             "dropped_views": [

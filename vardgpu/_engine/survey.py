@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from .._backends.base import Backend
 from .._backends.host import release_freed_memory
 from .._geometry.base import Geometry, optics_of
@@ -22,13 +24,12 @@ from .._plan.problems import build_problem, build_solver
 from .._plan.settings import TERMS, Settings
 from .._slabs.drafts import CoarseDraft, coarse_draft, needs_draft
 from .._slabs.slabs import can_be_cut, sample_of
-from .._solvers.fast import FastSolver
 from .._terms.base import Unsolved
 from .._terms.learning import learn
 from .._terms.noise_scale import noise_of_counts
 
 TALL_CONE = 4 * SAMPLE_ROWS  # slices; a cone with more learns its settings on a sample
-SEARCH_SHARE = 0.25  # of `max_passes`, for each of the survey's searches
+SEARCH_SHARE = 0.25  # of `max_passes`, for the search on the sample
 FEWEST_LEARNING_PASSES = 8  # on the sample; with fewer, each setting keeps its first value
 
 
@@ -95,7 +96,7 @@ def survey(
     if found.settings.unknown:
         sampled = (cut or is_tall(geometry, plan)) and divisible(geometry, settings)
         found = _learn_on_sample(backend, source, found) if sampled else found
-    found = _survey_terms(backend, source, plan, found, 1.0)
+    found = _survey_terms(backend, source, found)
     if cut and needs_draft(geometry, settings):
         draft, passes = coarse_draft(backend, source, plan, found.settings)
         found = replace(found, draft=draft, passes=found.passes + passes)
@@ -121,21 +122,14 @@ def _budget(found: Survey, share: float) -> float:
     return SEARCH_SHARE * (found.settings.max_passes or math.inf) / share
 
 
-def _survey_terms(
-    backend: Backend, source: Source, plan: Plan, found: Survey, share: float
-) -> Survey:
-    """Learns the terms that need no solve. `source` and `plan` are for a `share` of the scan."""
-    plain = found.settings.for_coarse_copy(strength=2.0, hardening=0.0)
-
-    def solver_for(coarse: Source, coarse_plan: Plan, ledger: Ledger) -> FastSolver:
-        problem = build_problem(backend, coarse, coarse_plan, plain, ledger)
-        return build_solver(problem, coarse.geometry, plain)
-
-    scan = Unsolved(backend, source, plan, _budget(found, share), solver_for)
+def _survey_terms(backend: Backend, source: Source, found: Survey) -> Survey:
+    """Learns the terms that need no solve. `source` is the scan, or its sample of rows."""
+    scatter = float(np.mean(found.settings.term("scatter")))
+    scan = Unsolved(backend, source, found.plan, found.estimates, scatter)
     for name, term in TERMS.items():
         if name in found.settings.unknown and (answer := term.survey(scan)):
             settings = found.settings.with_values(**{name: answer[0]})
-            found = replace(found, settings=settings, passes=found.passes + share * answer[1])
+            found = replace(found, settings=settings, estimates=found.estimates | answer[1])
     return found
 
 
@@ -146,10 +140,7 @@ def _learn_on_sample(backend: Backend, source: Source, found: Survey) -> Survey:
     share = (slab.rows.stop - slab.rows.start) * len(slab.views) / (optics.rows * optics.views)
     # A helix's sample sees each slice from too few sides for a fit to say anything.
     helix = bool(climb(optics).any())
-    if helix:
-        found = _survey_terms(backend, source, found.plan, found, 1.0)
-    else:
-        found = _survey_terms(backend, sample, plan, found, share)
+    found = _survey_terms(backend, sample, found)
     if not found.settings.unknown:
         return found
     release_freed_memory()

@@ -58,11 +58,13 @@ class LoadOptions:
     paganin: float | None = None
     energy: float | None = None
     propagation_distance: float | None = None
+    spectrum: str | None = None
 
     def __post_init__(self) -> None:
         choices = {
             "angle_unit": ("degrees", "radians"),
             "beam": ("parallel", "fan", "cone"),
+            "spectrum": ("broad", "single"),
             "kind": ("raw", "transmission", "log"),
         }
         for name, allowed in choices.items():

@@ -11,10 +11,6 @@ from .offsets import Offsets
 # With smooth edges, the finest detail of the residuals counts for less by this much.
 SOFTENING = 0.14
 MOST_SHARPENING = 0.04  # more would bring back the noise that voxels wider than a pixel average out
-# An outlier is this many standard deviations from the fit, and also this much attenuation.
-OUTLIER_DEVIATIONS, OUTLIER_MARGIN = 5.0, 0.05
-# A fit may fall short of a wall by this many times its own range nearby: early, and later on.
-WALL_EXCUSES = {True: 2.0, False: 0.6}
 
 
 class Terms(SimpleNamespace):
@@ -120,7 +116,7 @@ class ScannerLikelihood(Likelihood):
             "pixels": self._pixels,
             "reach": self._reach,
             "mixing": softening - 2 * sharpening,
-            "offsets": self.offsets.ahead if self.offsets and self.terms.stripes else None,
+            "offsets": self.offsets.ahead if self.offsets else None,
         }
 
     def _arguments(self, views: range, **given: Any) -> dict[str, Any]:
@@ -130,16 +126,14 @@ class ScannerLikelihood(Likelihood):
             **self._data.rays(views),
             "scatter": self.scatter.get(views) if self.scatter else None,
             "known": self._known.get(views) if self._known else None,
-            "offsets": offsets.values if offsets and terms.stripes else None,
-            **dict.fromkeys(("weights", "residuals", "slopes", "dropped", "dim")),
+            "offsets": offsets.values if offsets else None,
+            **dict.fromkeys(("weights", "residuals", "slopes")),
             "pixels": self._pixels,
             "reach": self._reach,
             "sharpening": self._mixing()[0],
             "scatter_level": terms.scatter,
             "read_variance": terms.read_noise**2,
-            "outlier_deviance": 0.0,
-            "outlier_margin": OUTLIER_MARGIN,
-            "wall_excuse": 0.0,
+            "with_outliers": False,
             **given,
         }
 
@@ -153,22 +147,17 @@ class ScannerLikelihood(Likelihood):
         self._backend.total("compare", lines.size, self._sums, **arguments)
         return out
 
-    def judge(
-        self, views: range, lines: Array, out: Array, noise: float, dropped: Array, *, early: bool
-    ) -> None:
-        """Sets outliers aside, takes other rays back, and writes 1 in `out` for each outlier."""
-        flat = self._data.flat.get(views)
-        self.residuals(
-            views,
-            lines,
-            out,
-            outlier_deviance=OUTLIER_DEVIATIONS**2 * noise,
-            wall_excuse=WALL_EXCUSES[early],
-            dropped=dropped,
-            flat=flat,
-            dim=self.offsets and self.offsets.dimness,
+    def screen(self, views: range, lines: Array, spare: Array, out: Array, **limits: Any) -> None:
+        """Sets outliers aside, takes other rays back, and writes 1 in `out` for each outlier.
+
+        `limits` are those of `SetAside` in kernels/scanner.cu.
+        """
+        self.residuals(views, lines, spare, with_outliers=True, slopes=out)
+        rays = {"residuals": spare, "weights": self._slopes, "flat": self._data.flat.get(views)}
+        across = {"pixels": self._pixels, "reach": self._reach}
+        self._backend.launch(
+            "set_aside", out.size, out=out, lines=lines, **rays, **across, **limits
         )
-        self._backend.launch("set_aside", out.size, out=out, flat=flat)
         self._data.flat.put(views)
 
     def gradient(self, views: range, lines: Array, weights: Array, out: Array, sums: Array) -> None:
@@ -183,7 +172,7 @@ class ScannerLikelihood(Likelihood):
         pulling = {"residuals": out, "slopes": slopes, "softening": softening}
         backend.total("pull", out.size, sums[2:], add=add, **pulling, **across)
         if self.offsets:
-            self.offsets.collect(slopes, weights, lines, add)
+            self.offsets.collect(slopes, weights, add)
         backend.launch("mix", out.size, out=out, x=slopes, share=-sharpening, **across)
 
     def add_known(self, views: range, lines: Array) -> None:

@@ -46,6 +46,7 @@ class Problem:
         gradient, information: Φᵀ(y − μ) and s b̃, at the last full pass.
         snr: a typical voxel's attenuation over its Poisson noise.
         features: faint ones that the data shows, which the prior does not see; or None.
+        found: what the terms have to add to the result's estimates.
         views: those that are fitted.
         kept: the slices that are wanted, by which convergence is judged.
     """
@@ -65,6 +66,7 @@ class Problem:
         self.lines: Store | None = None
         self.weights: Store | None = None
         self.features: Array = None
+        self.found: dict[str, Any] = {}
         self.strength = self.inflation = self.snr = 1.0
         self.views, self.kept = data.views, range(projector.volume_shape[2])
         self.voxels = math.prod(projector.volume_shape)

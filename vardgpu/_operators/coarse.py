@@ -60,12 +60,8 @@ def binned(backend: Backend, source: Source, across: int, up: int, views: Host) 
     geometry = source.geometry
     columns, rows = geometry.columns, geometry.rows or 1
     counts, flat = (backend.empty((len(views), rows // up, columns // across)) for _ in range(2))
-    batch = min(max(backend.batch_rays // (columns * rows), 1), len(views))
-    buffers = [backend.empty((batch, columns, rows)) for _ in range(2)]
-    for start in range(0, len(views), batch):
-        some = views[start : start + batch]
-        frames = [buffer[: len(some)] for buffer in buffers]
-        source.send(backend, some, *frames)
+    start = 0
+    for some, *frames in source.batches(backend, views=views):
         backend.launch(
             "bin_rays",
             len(some) * (rows // up) * (columns // across),
@@ -78,4 +74,5 @@ def binned(backend: Backend, source: Source, across: int, up: int, views: Host) 
             across=across,
             up=up,
         )
+        start += len(some)
     return ArraySource(counts, flat, binned_geometry(selected(geometry, views), across, up))

@@ -137,21 +137,20 @@ def filtered_back_projection(
     backend: Backend, source: Source, grid: Grid, window: str, *, truncated: bool
 ) -> Array:
     """A (y, x, z) volume, not yet masked."""
-    optics = optics_of(source.geometry)
     inverse = FilteredBack(backend, source.geometry, grid, window, truncated=truncated)
     volume = backend.zeros(lattice_of(grid).stored_shape)
-    buffers = [backend.empty((inverse.batch, optics.columns, optics.rows)) for _ in range(4)]
-    for start in range(0, optics.views, inverse.batch):
-        views = range(start, min(start + inverse.batch, optics.views))
-        counts, flat, lines, weights = (buffer[: len(views)] for buffer in buffers)
-        source.send(backend, np.array(views), counts, flat)
-        rays = {"counts": counts, "flat": flat}
-        backend.launch("anchor_post_log", lines.size, lines=lines, weights=weights, **rays)
-        backend.launch(
-            "fill_absent", lines.size, out=lines, columns=optics.columns, rows=optics.rows, **rays
-        )
-        inverse.add(views, lines, volume)
+    for views, counts, flat in source.batches(backend, inverse.batch):
+        inverse.add(range(views[0], views[-1] + 1), post_log(backend, counts, flat), volume)
     return volume
+
+
+def post_log(backend: Backend, counts: Array, flat: Array) -> Array:
+    """Line integrals, (view, column, row), which are interpolated where rays are absent."""
+    lines, weights = backend.empty(counts.shape), backend.empty(counts.shape)
+    (_, columns, rows), rays = counts.shape, {"counts": counts, "flat": flat}
+    backend.launch("anchor_post_log", lines.size, lines=lines, weights=weights, **rays)
+    backend.launch("fill_absent", lines.size, out=lines, columns=columns, rows=rows, **rays)
+    return lines
 
 
 def is_circular(optics: Optics) -> bool:

@@ -1,6 +1,8 @@
 """Rays that can be sent to a device a few views at a time."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -37,6 +39,20 @@ class Source(ABC):
             strides = (rows * columns * (held > 1), int(columns > 1), columns * (rows > 1))
             backend.gather(target, backend.adopt(array), strides, order)
         backend.launch("drop_absent", counts.size, counts=counts, flat=flat)
+
+    def batches(
+        self, backend: Backend, size: int | None = None, views: Host | None = None
+    ) -> Iterator[tuple[Host, Array, Array]]:
+        """These views or all, `size` at a time, with their counts and flat as `send` gives them."""
+        frame = self.geometry.columns, self.geometry.rows or 1
+        views = np.arange(len(self.geometry.vectors)) if views is None else views
+        size = min(size or max(backend.batch_rays // math.prod(frame), 1), len(views))
+        buffers = [backend.empty((size, *frame)) for _ in range(2)]
+        for start in range(0, len(views), size):
+            some = views[start : start + size]
+            counts, flat = (buffer[: len(some)] for buffer in buffers)
+            self.send(backend, some, counts, flat)
+            yield some, counts, flat
 
     def sums(self, backend: Backend, views: Host) -> list[Host]:
         """Counts and flat summed over rows, (2, view, column), and over columns, (2, view, row)."""
@@ -92,3 +108,23 @@ class Reframed(Source):
 
     def send(self, backend: Backend, views: Host, counts: Array, flat: Array) -> None:
         self._source.send(backend, self._views[views], counts, flat)
+
+
+class Regained(Source):
+    """Another source, with its flat multiplied by `gains`, (row, column)."""
+
+    def __init__(self, source: Source, gains: Host) -> None:
+        self._source, self._gains, self.geometry = source, gains, source.geometry
+
+    def slab(self, rows: slice) -> Source:
+        return Regained(self._source.slab(rows), self._gains[rows])
+
+    def read(self, views: Host) -> tuple[Array, Array]:
+        counts, flat = self._source.read(views)
+        return counts, flat * self._gains
+
+    def send(self, backend: Backend, views: Host, counts: Array, flat: Array) -> None:
+        self._source.send(backend, views, counts, flat)
+        gains = backend.upload(np.ascontiguousarray(self._gains.T))
+        for view in range(len(views)):
+            backend.multiply(flat[view], flat[view], gains)

@@ -4,20 +4,19 @@ import numpy as np
 
 from .._backends.base import Backend
 from .._geometry.base import Geometry, optics_of
-from .._geometry.coverage import mirrored_columns, pixel_on_axis, views_for_subsets
+from .._geometry.coverage import pixel_on_axis, views_for_subsets
 from .._geometry.grid import Grid, lattice_of
 from .._geometry.plan import Plan
 from .._model.ledger import Ledger
 from .._model.likelihood import Likelihood, ScannerLikelihood, Terms
 from .._model.measurements import Measurements, view_order
-from .._model.offsets import Offsets
 from .._model.penalties import AxesPenalty, EdgePenalty, Penalty, reweighted_penalty
 from .._model.problem import Problem
 from .._operators.sources import ArraySource, Source
 from .._operators.views import ViewProjector
 from .._solvers.fast import ABREAST, BRISK, PATIENT, THOROUGH, FastSolver, Schedule, subset_count
 from .._terms.edges import set_edges
-from .._terms.search import LADDERS
+from .._terms.search import FIRST_STRENGTH
 from .._types import Host, PathLike
 from .settings import TERMS, Settings
 
@@ -50,11 +49,13 @@ def build_problem(
     if variational:
         smooth = settings.term("edges") != "sharp"
         # A finer grid has more differences along each edge, so each counts for less.
-        first = FINE_STRENGTH if smooth and settings.oversample > 1 else LADDERS[smooth][0]
+        first = FINE_STRENGTH if smooth and settings.oversample > 1 else FIRST_STRENGTH[smooth]
         problem.strength = first if settings.strength == "auto" else settings.strength
         set_edges(problem, smooth)
     if settings.departures.inflates_variance:
         problem.inflation = settings.oversample**2
+    for term in settings.terms_on:
+        term.attach(problem, source.geometry, settings.term(term.name))
     return problem
 
 
@@ -88,11 +89,7 @@ def _scanner_likelihood(
         scatter = data.store_of(ArraySource(values["scatter"], np.ones((1, 1, 1)), geometry))
         terms.scatter = 0.0
     width = min(lattice_of(plan.working).sides[1:]) / pixel_on_axis(optics_of(geometry))
-    likelihood = ScannerLikelihood(data, terms, width, scatter)
-    if settings.term("stripes"):
-        mirrors = mirrored_columns(optics_of(geometry))
-        likelihood.offsets = Offsets(data.backend, data.view_shape, mirrors)
-    return likelihood
+    return ScannerLikelihood(data, terms, width, scatter)
 
 
 def build_projector(

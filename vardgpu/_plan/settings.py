@@ -17,6 +17,7 @@ from .._model.priors import (
 )
 from .._operators.fbp import WINDOWS
 from .._terms import all_terms
+from .._terms.base import Term
 
 ITERATIVE = {"solver", "oversample", "max_passes", "reference_attenuation"}
 TERMS = all_terms()
@@ -168,8 +169,10 @@ class Settings:
         term = TERMS[name]
         return self.terms.get(name, term.default(self.prior) if self.learns else term.off)
 
-    def is_on(self, name: str) -> bool:
-        return bool(np.any(self.term(name) != TERMS[name].off))
+    @property
+    def terms_on(self) -> list[type[Term]]:
+        """Those that are not off; some may have still to be learned."""
+        return [term for name, term in TERMS.items() if np.any(self.term(name) != term.off)]
 
     @property
     def unknown(self) -> set[str]:
@@ -179,7 +182,7 @@ class Settings:
 
     @property
     def models_scanner(self) -> bool:
-        return self.learns or any(map(self.is_on, TERMS))
+        return self.learns or bool(self.terms_on)
 
     def with_values(self, **values: Any) -> "Settings":
         """A copy with other values of these settings or terms; None takes a term out."""

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
+from .._geometry.coverage import mirrored_columns
+from .._geometry.optics import Optics
 from .._model.problem import Evaluation, Problem
 from .._model.sample import Sampler
 from .._terms.statistics import MEDIAN_SQUARE
@@ -24,14 +26,14 @@ SMOOTH_WIDTH = 1 / 25  # of the detector; hardening and scatter leave residuals 
 
 
 def fit_of(
-    problem: Problem, evaluation: Evaluation, headings: Host, *, settled: bool
+    problem: Problem, evaluation: Evaluation, optics: Optics, *, settled: bool
 ) -> tuple[dict[str, Any], Host]:
     """`Result.fit`, and a sinogram of residuals by angle. Only a sample leaves the device.
 
     Causes are sought only if the solve has `settled`; before that the misfit is the solver's own.
     """
     sampler = Sampler(problem, int(np.clip(problem.data.view_shape[1] // 16, 1, 4)))
-    angles = headings[problem.data.order[: len(sampler.views)]]
+    angles = optics.headings[problem.data.order[: len(sampler.views)]]
     by_angle = np.argsort(angles, kind="stable")
     residuals = sampler.take(problem.residuals)[by_angle]
     counts = np.histogram(residuals[residuals != 0].clip(-5.9, 5.9), RESIDUAL_EDGES)[0]
@@ -47,16 +49,21 @@ def fit_of(
                 sampler.take(s.get)[by_angle] for s in (problem.lines, problem.weights)
             )
             if fit["chi_square"] > MISFIT * min(1 / problem.data_weight, 1):
-                fit["causes"] = diagnose(residuals, lines, weights, angles[by_angle])
+                fit["causes"] = diagnose(
+                    residuals, lines, weights, angles[by_angle], mirrored_columns(optics)
+                )
+            if problem.likelihood.terms.stripes and not problem.likelihood.offsets:
+                # They were sought and not found, so what stays in its columns is the object's.
+                fit["causes"] = [cause for cause in fit["causes"] if cause != "stripes"]
             bright = _brighter_than_air(sampler, residuals)[by_angle]
-            if _has_fringes(bright, lines, striped=problem.likelihood.terms.stripes > 0):
+            if _has_fringes(bright, lines, striped=bool(problem.likelihood.offsets)):
                 shifted = [cause for cause in fit["causes"] if cause in ("motion", "centre")]
                 fit["causes"] = ["fringes", *shifted]
     step = -(-residuals.shape[2] // WIDEST_SINOGRAM)
     return fit, residuals[:, residuals.shape[1] // 2, ::step].astype(np.float32)
 
 
-def diagnose(residuals: Host, lines: Host, weights: Host, angles: Host) -> list[str]:
+def diagnose(residuals: Host, lines: Host, weights: Host, angles: Host, mirrors: Host) -> list[str]:
     """The causes that the residuals show, the strongest first. Arrays are (view, row, column)."""
     views, _, columns = residuals.shape
     total = np.sum(residuals**2) + 1e-30
@@ -81,7 +88,10 @@ def diagnose(residuals: Host, lines: Host, weights: Host, angles: Host) -> list[
     weigh("centre" if steady > moving / 2 else "motion", moving, views)
 
     still = residuals.mean(axis=0)
-    weigh("stripes", views * np.sum((still - gaussian_filter1d(still, 3)) ** 2), still.size)
+    still -= gaussian_filter1d(still, 3)
+    # The misfit at an edge round the axis stays in its columns too, but is alike on both sides.
+    mirrored = still[:, np.nan_to_num(mirrors).round().astype(int)] * np.isfinite(mirrors)
+    weigh("stripes", views * np.sum(still * (still - mirrored)), still.size)
     width = max(SMOOTH_WIDTH * columns, 3)
     smooth = gaussian_filter1d(residuals * (lines > 0.2 * lines.max()), width)
     weigh("hardening", np.sum(smooth**2), residuals.size / (3.5 * width))

@@ -44,21 +44,21 @@ def measure(scan: MeasuredScan) -> Calibration:
     levels.find_ceiling(scan, readings, flats, noisy=found.origins["gain"] == "from the flats")
     del readings, flats, ends
 
-    block = scan.convert(rows, None, correct=False)
+    block = scan.convert(rows, None)
     if not block.flat.any():
         raise InputError(f"No ray of {scan.frames[0].name} is usable: all are dead or saturated.")
     everything = np.arange(len(found.air))
     if len(sample.probe):
         some = np.unique(np.linspace(0, everything[-1], PROBE_VIEWS).astype(int))
-        probe = scan.convert(sample.probe, some, correct=False)
+        probe = scan.convert(sample.probe, some)
         lines = np.log((probe.flat + 0.5) / (probe.counts + 0.5))
         check_orientation(lines, scan.frames[0].name, may_be_sinograms=scan.raw.layout == "TIFF")
-    outer = scan.convert(sample.ends, everything, correct=False) if len(sample.ends) else None
+    outer = scan.convert(sample.ends, everything) if len(sample.ends) else None
     levels.find_air(scan, block, outer)
     spread = None
     if len(sample.spread):
         same = np.array_equal(sample.spread, rows)
-        spread = sample.spread, block if same else scan.convert(sample.spread, None, correct=False)
+        spread = sample.spread, block if same else scan.convert(sample.spread, None)
     find_pose(scan, block, spread)
     return found
 

@@ -107,7 +107,8 @@ def _levels(
         # Of two levels, that nearer to the flat's is believed.
         if np.median(beyond) > least and np.median(beyond) * beside < 1:
             return beyond, "from the top or bottom"
-    if sides is not None:
+    # Whoever normalised the data has set its level, so there a dim margin is a container.
+    if sides is not None and (found.kind == "raw" or beside > 1 - references.NOTABLE_AIR):
         return sides, "from the edges"
     if not (scan.raw.flats or scan.raw.open_beam) and found.kind == "raw":
         found.notes.append("No air is in view either, so values are too low by an unknown amount.")

@@ -119,7 +119,7 @@ class MeasuredScan(Prepared):
             "kind": found.kind,
             "flats": sum(len(frames) for _, frames in self.raw.flats) * found.use_references,
             "darks": sum(len(frames) for frames in self.raw.darks) * found.use_references,
-            "spectrum": "broad" if self.raw.broad else single,
+            "spectrum": self.options.spectrum or ("broad" if self.raw.broad else single),
             "gain": found.gain,
             "read_noise": float(f"{(found.dark_variance * pixels) ** 0.5 / found.gain:.3g}"),
             "air": float(np.median(air)),
@@ -181,7 +181,7 @@ class MeasuredScan(Prepared):
         return Block(block.counts[:, kept], block.flat[:, kept], block.left_out[kept])
 
     def _binned(self, rows: slice, views: Host | None) -> Block:
-        block = self.convert(self.selection.file_rows(rows), views, correct=views is None)
+        block = self.convert(self.selection.file_rows(rows), views)
         size = self.selection.row_bin
         merged = [
             sum(block.left_out[k : k + size], Counter())
@@ -189,7 +189,7 @@ class MeasuredScan(Prepared):
         ]
         return Block(self.selection.binned(block.counts), self.selection.binned(block.flat), merged)
 
-    def convert(self, rows: Host, views: Host | None, *, correct: bool) -> Block:
+    def convert(self, rows: Host, views: Host | None) -> Block:
         found, chosen = self.calibration, slice(None) if views is None else views
         dark = self.dark(rows)
         flats, places = self._flats(rows, dark)
@@ -208,8 +208,6 @@ class MeasuredScan(Prepared):
             counts, left_out = self._counts(
                 readings[order, k], dark[k], flat, flats[0, k] == 0, whole=views is None
             )
-            if correct and self.options.rings:
-                defects.remove_stripes(counts, flat)
             block.counts[order, k], block.flat[order, k] = counts, flat
             return +left_out
 

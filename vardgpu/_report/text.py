@@ -12,25 +12,36 @@ CAUSES = {
     "centre": "The residuals show a wrong centre. Check `center`: `vardgpu preview` draws a sweep.",
     "motion": "The residuals show that views are shifted against each other, by motion or jitter. "
     "Align the views, or leave out those taken while the object moved.",
-    "stripes": "The residuals show stripes, which become rings. Leave `stripes` on auto, or take "
-    "new flats.",
+    "stripes": "The residuals show stripes, which become rings. Take new flats.",
     "fringes": "The residuals show phase fringes at edges. Give `paganin`, the material's δ/β, or "
     "move the detector closer.",
-    "hardening": "The residuals are smooth across the thick parts, as beam hardening or scatter "
-    "leaves them. Leave `hardening` on auto, give `scatter`, or filter the beam.",
+    "hardening": "The residuals are smooth across the thick parts, as scatter, a drifting beam or "
+    "beam hardening leaves them. Give `scatter`, take flats more often, or filter the beam.",
 }
 
 
 def warnings_about(result: Record) -> list[str]:
     """What is wrong with a result and was not corrected, each with what to do."""
     fit, estimates = result.fit, result.estimates
-    found = [CAUSES[cause] for cause in fit.get("causes", ())]
+
+    def advice(name: str) -> str:
+        """To let a term be learned, unless it is already."""
+        declined = name == "stripes" and estimates.get("rings") is False
+        in_force = name in estimates.get("learned", ()) or name not in all_terms()
+        if declined:
+            return " Or leave `rings` on."
+        return "" if in_force else f" Or give {name}='auto'."
+
+    found = [CAUSES[cause] + advice(cause) for cause in fit.get("causes", ())]
     if fit.get("chi_square", 0) > POOR_FIT * estimates.get("noise_scale", 1) and not found:
+        finer = f"Try oversample={result.settings.get('oversample', 1) + 1}."
         found = [
             "The residuals show no pattern, so the gain is too low or the voxels are too coarse. "
-            "Leave `noise_scale` on auto, or try oversample=2."
+            + finer
+            + advice("noise_scale")
         ]
     found = [f"The model does not describe the data. {text}" for text in found]
+    found += [text for term in all_terms().values() for text in term.warnings(estimates)]
     if (share := estimates.get("unmeasured", 0)) > MISSING_ANGLES:
         found.append(
             f"Angles are missing: no ray runs along {share:.0%} of the directions that an edge can "
@@ -44,11 +55,7 @@ def notes_about(result: Record) -> list[str]:
     """What was learned about the scanner, and corrected."""
     found = result.estimates
     dropped = found.get("dropped_views", [])
-    lines = [
-        term.note.format(found[name])
-        for name, term in all_terms().items()
-        if term.note and found.get(name, term.off) != term.off
-    ]
+    lines = [note for term in all_terms().values() for note in term.notes(found)]
     if dropped:
         listed = ", ".join(map(str, dropped[:8])) + ", …" * (len(dropped) > 8)
         lines.append(f"{len(dropped)} views are shadowed or blank, and are set aside: {listed}.")

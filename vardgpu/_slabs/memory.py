@@ -18,14 +18,12 @@ from .._operators.views import (
 )
 from .._plan.settings import Settings
 from .._solvers.sbl import STACKED_PROBES
-from .._terms.levelling import MOST_RADII
 
 # Float32 volumes held at once on the grid that is solved on, without the CPU's tile.
 VOLUMES = {"vard": 16, "reweighted-l2": 15, "map": 13, "mle": 9, "sbl": 68, "fbp": 3}
 DEFAULT_PRIOR_SAVES = 5  # it keeps no links, differences or terms; but it does keep features
 TILE_SLICES = 16  # of the CPU's two channels, in a stack
 SHEARS, SMALL_SIDE = 3, 512  # it copies one slice or two so often; a small one, for both axes
-RING_FLOATS = 40  # on the host, for each voxel of the slice in which rings are found
 STORES = 4  # counts, flat, projections and weights
 BATCH_BUFFERS = 3 + 2 + 4  # the model's, the projector's, and those that frames pass through
 FRAME_BUFFERS = 2 * 2  # FBP's two, which are up to twice as wide as the detector
@@ -70,8 +68,4 @@ def solve_bytes(
         volumes, table = volumes + STACKED_PROBES * VOLUMES["sbl"] // 2, 2 * table
     rays = stores(geometry, settings) * (batch if streamed else optics.views * pixels)
     buffers = (BATCH_BUFFERS + FRAME_BUFFERS * settings.learns) * batch + 12 * pixels
-    if settings.models_scanner and settings.term("stripes"):
-        # Rings are found while FBP's frames and the tile's second channel are not held.
-        finding = RING_FLOATS * min(ny * nx, (2 * MOST_RADII) ** 2)
-        tile = max(tile, tile / 2 + finding - FRAME_BUFFERS * settings.learns * batch)
     return 4 * int(volumes * voxels + rays + buffers + table + tile * (backend.name == "cpu"))

@@ -139,8 +139,7 @@ class FastSolver:
 
     @contextlib.contextmanager
     def lent_volumes(self) -> Iterator[list[Array]]:
-        """Volumes that a caller may overwrite. The first and third cost only the momentum; after
-        using any other, call `anchor`."""
+        """Volumes that a caller may overwrite. It must then call `anchor`."""
         problem, weights = self.problem, self.problem.penalty and self.problem.penalty.weights
         own = [self._ahead, self._anchor, self._subset_gradient, self._anchor_variance]
         yield [*own, problem.gradient, weights]
@@ -190,23 +189,29 @@ class FastSolver:
             offsets.hold()
         screen()
         if diverged := problem.deviance() > DIVERGED * (before + problem.data.totals.rays):
-            self.return_to_anchor()
+            self._return_to_anchor()
             self._slow_down()
         self.anchor(projected=not diverged)
 
-    def settle_or_undo(self, most: float) -> None:
-        """After the mean and the offsets were moved together: one sweep, which is kept unless the
-        deviance is then above `most`."""
-        problem, offsets = self.problem, self.problem.likelihood.offsets
-        assert offsets
-        self.advance(1)
-        offsets.advance()
-        problem.project(problem.views)
-        if worse := problem.deviance() > most:
-            offsets.advance(-1)
-            self.return_to_anchor()
-        offsets.hold()
-        self.anchor(projected=not worse)
+    def bookmark(self) -> Callable[[], None]:
+        """Just after a full pass. Gives a function that returns there, with the same momentum."""
+        pace, offsets = replace(self._pace), self.problem.likelihood.offsets
+
+        def live() -> list[Array]:
+            return [self._ahead, offsets.ahead] if offsets else [self._ahead]
+
+        def copy(targets: list[Array], sources: list[Array]) -> None:
+            for target, source in zip(targets, sources, strict=True):
+                self._backend.combine(target, source)
+
+        copy(saved := [self._backend.empty(array.shape) for array in live()], live())
+
+        def rewind() -> None:
+            self._return_to_anchor()
+            self._pace = replace(pace)
+            copy(live(), saved)
+
+        return rewind
 
     def rescore(self) -> None:
         """Brings `evaluation` up to date with the strength and the noise scale."""
@@ -250,7 +255,7 @@ class FastSolver:
             return True
         if offsets:
             offsets.advance(-1)
-        self.return_to_anchor()
+        self._return_to_anchor()
         self._slow_down()
         self.converged = rise < ROUNDING * after.scale or self._pace.damping > HOPELESS_DAMPING
         problem.stale = True
@@ -270,7 +275,7 @@ class FastSolver:
         else:
             self._pace.damping *= 2
 
-    def return_to_anchor(self) -> None:
+    def _return_to_anchor(self) -> None:
         problem = self.problem
         self._backend.combine(problem.mean, self._anchor)
         if problem.variance is not None:
@@ -294,8 +299,7 @@ class FastSolver:
         problem, projector = self.problem, self.problem.projector
         assert problem.lines
         assert problem.weights
-        offsets = problem.likelihood.offsets
-        offsets = offsets if offsets and offsets.free and self.anchored else None
+        offsets = problem.likelihood.offsets if self.anchored else None
         shared = {**problem.likelihood.mixing(), "linear": not self.anchored}
         for subset in problem.data.subsets(self._pace.subsets, problem.views):
             for views in projector.batches(subset):

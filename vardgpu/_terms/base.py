@@ -1,6 +1,5 @@
 """The shape that every term has."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -8,7 +7,6 @@ from .._backends.base import Backend
 from .._errors import InputError, finite, positive
 from .._geometry.base import Geometry
 from .._geometry.plan import Plan
-from .._model.ledger import Ledger
 from .._model.problem import Problem
 from .._operators.sources import Source
 from .._solvers.fast import FastSolver
@@ -20,15 +18,15 @@ class Unsolved:
     """A scan, or its sample of rows, before any solve.
 
     Attributes:
-        budget: the passes over `source` that a term may spend.
-        solver_for: gives a solver for a coarse copy of it, with the terms off.
+        estimates: what its preparation found.
+        scatter: the mean of what was given, as a fraction of the flat.
     """
 
     backend: Backend
     source: Source
     plan: Plan
-    budget: float
-    solver_for: Callable[[Source, Plan, Ledger], FastSolver]
+    estimates: dict[str, Any]
+    scatter: float
 
 
 @dataclass(frozen=True)
@@ -38,14 +36,11 @@ class Fit:
     Attributes:
         residuals: of unit variance for Poisson noise; 0 for a ray that is left out.
         lines, weights: the fit's line integrals, and their Poisson precision.
-        newly_set_aside, set_aside: (view,), the outliers of this review, and in all.
     """
 
     residuals: Host
     lines: Host
     weights: Host
-    newly_set_aside: Host
-    set_aside: Host
 
 
 class Term:
@@ -96,9 +91,13 @@ class Term:
         """Its value, if the scan's preparation settles it; else None."""
 
     @classmethod
-    def survey(cls, scan: Unsolved) -> tuple[Any, float] | None:
-        """If it is learned before the solve: its value, and the passes that this took."""
+    def survey(cls, scan: Unsolved) -> tuple[Any, dict[str, Any]] | None:
+        """If it is learned before the solve: its value, and what else to report."""
         return None
+
+    @classmethod
+    def attach(cls, problem: Problem, geometry: Geometry, value: Any) -> None:
+        """If it is on or "auto": adds what it needs to a new problem."""
 
     def review(self, fit: Fit) -> None:
         """If it is learned from the residuals, updates `values` after a full pass."""
@@ -106,15 +105,21 @@ class Term:
     def conclude(self) -> None:
         """After the last review."""
 
-    @property
-    def settled(self) -> bool:
-        """Whether another review would find the same."""
-        return True
-
     @classmethod
     def before_solving(cls, solver: FastSolver, geometry: Geometry, plan: Plan) -> None:
         """If it is on: called once the terms are learned, and before the final epochs."""
 
     @classmethod
-    def after_solving(cls, solver: FastSolver, geometry: Geometry, plan: Plan) -> None:
-        """If it is on: called after the final epochs."""
+    def reported(cls, value: Any) -> Any:
+        """Its entry in `result.estimates`."""
+        return value
+
+    @classmethod
+    def notes(cls, estimates: dict[str, Any]) -> list[str]:
+        value = estimates.get(cls.name, cls.off)
+        return [cls.note.format(value)] if cls.note and value != cls.off else []
+
+    @classmethod
+    def warnings(cls, estimates: dict[str, Any]) -> list[str]:
+        """What may be wrong, and was left as measured."""
+        return []

@@ -11,11 +11,10 @@ from dataclasses import dataclass, field
 from .._solvers.fast import FastSolver
 from . import all_terms
 from .review import Review
-from .search import Search
+from .search import FALLING, Search
 
 WARM_STEPS = 24
 FEWEST_VIEWS = 8
-FALLING = 1.3  # a noise scale that fell by this factor was the solver's own misfit, and may fall on
 
 
 @dataclass
@@ -57,8 +56,7 @@ def learn(solver: FastSolver, wanted: Collection[str]) -> Findings:
         # With sharp edges the first noise estimate may be too high, so repeat it.
         hidden = not turn and bool(unseen) and not terms.smooth and terms.noise_scale > FALLING**2
         falling = hidden or FALLING * terms.noise_scale <= noise
-        settled = not falling and all(term.settled for term in review.terms.values())
-        if settled or problem.ledger.left() < 3 * epoch:
+        if not falling or problem.ledger.left() < 3 * epoch:
             break
         solver.advance()
     for term in review.terms.values():

@@ -6,9 +6,10 @@ from .._model.problem import Problem
 from .._model.sample import Sampler
 from .._solvers.fast import FastSolver
 from .base import Fit, Term
-from .outliers import MANY_OUTLIERS, Outliers
+from .outliers import Outliers
 from .statistics import SAMPLE_ROWS
 
+MANY_OUTLIERS = 1e-3  # a fraction of the rays that will have left its mark on the image
 HARMLESS = 1 / 16  # outliers in each row of a view; so few, at first, do not mark the image
 GROWING = 0.1  # while this fraction of the outliers is new, more are hidden in the image
 
@@ -27,7 +28,7 @@ class Review:
         set_aside, rays = self.outliers.set_aside, problem.data.totals.rays
         before, noise = set_aside.copy(), values.noise_scale
         if screening:
-            self.outliers.screen(problem.views, early=True)
+            self.outliers.screen(problem.views, first=True)
         assert problem.lines
         assert problem.weights
         residuals, lines, weights = (
@@ -37,9 +38,9 @@ class Review:
         weights[residuals == 0] = 0
         change = set_aside - before
         for term in self.terms.values():
-            term.review(Fit(residuals, lines, weights, change, set_aside))
-        if problem.likelihood.offsets and values.stripes:
-            problem.likelihood.offsets.set_prior(values.stripes, values.noise_scale)
+            term.review(Fit(residuals, lines, weights))
+        if problem.likelihood.offsets:
+            problem.likelihood.offsets.set_noise_scale(values.noise_scale)
         few = 2 if before.any() else max(HARMLESS * rays / problem.data.view_shape[0], 2)
         many = min(MANY_OUTLIERS * rays, GROWING * set_aside.sum() + few)
         afresh = change.clip(0).sum() > many or values.noise_scale < noise / 3

@@ -2,106 +2,79 @@
 
 from collections.abc import Collection
 
-import numpy as np
-
 from .._model.sample import middle_slice
 from .._solvers.fast import FastSolver
-from .._types import Host
 from .edges import is_blocky, set_edges
+from .judge import gain_over, support, unseen_scores
 from .review import Review
 
-# The strengths for each kind of edge. The first is tried first, and stands if there is no search.
-LADDERS = {True: (1.6, 2.4, 3.4), False: (2.0, 4.0, 8.0, 16.0)}
-# Another setting is taken if it predicts better by this many standard errors.
-CONVINCING = 1.5
-# More steps alone gain a little. So sharp edges must also remove the first share of the misfit
-# beyond the noise, and a stronger prior on smooth edges the second.
-SHARP_GAIN, STRONGER_GAIN = 0.35, 0.15
-DRIFT = 0.4  # but no more than this share of what the last epoch's steps gained
+# For smooth edges and for sharp: the strength that stands if there is no search, and its step.
+FIRST_STRENGTH, STRENGTH_STEP = {True: 1.6, False: 2.0}, {True: 1.5, False: 2.0}
+ROUNDS = 4
+FALLING = 1.3  # a noise scale that fell by this factor was the solver's own misfit, and may fall on
+CONVINCING = 1.5  # standard errors; either choice is harmless, so less is asked than of a term
+SHARP_GAIN = 0.1  # the fraction of the misfit beyond the noise that sharp edges must remove
 
 
 class Search:
-    """`scores` lists [strength, mean squared residual of the unseen views], as they were tried."""
+    """Rival settings take the same steps from the same state, so that none gains by the solver's
+    own progress. `scores` lists [strength, mean squared residual of the unseen views], as tried."""
 
     def __init__(self, solver: FastSolver, review: Review, unseen: range) -> None:
         self._solver, self._review, self._unseen = solver, review, unseen
+        self._problem, self._values = solver.problem, solver.problem.likelihood.terms
         self.scores: list[list[float]] = []
-        self._problem, self._drift = solver.problem, 0.0
 
     def run(self, wanted: Collection[str]) -> None:
         solver, problem = self._solver, self._problem
-        early = self._score(first=True)
         solver.advance()
-        self._review.anchor(solver)
-        best = self._score()
-        self._drift = DRIFT * max(early.mean() - best.mean(), 0.0)
-        if "edges" in wanted:
-            blocky = is_blocky(
-                *(middle_slice(problem, v) for v in (problem.mean, problem.variance))
-            )
-            set_edges(problem, False)
-            smooth_strength = problem.strength
-            problem.strength = LADDERS[False][0] if "strength" in wanted else smooth_strength
-            solver.anchor(projected=True)
-            if (trial := self._try(best, SHARP_GAIN, certain=blocky)) is None:
-                set_edges(problem, True)
-                problem.strength = smooth_strength
-                solver.return_to_anchor()
-                solver.anchor(projected=True)
-            else:
-                best = trial
-                if problem.likelihood.terms.stripes:
-                    # They may have been the misfit of smooth edges.
-                    if "stripes" in wanted and problem.likelihood.offsets:
-                        problem.likelihood.terms.stripes = 0.0
-                        problem.likelihood.offsets.clear()
-                    solver.anchor()
-        if "strength" not in wanted:
-            return
-        smooth = problem.likelihood.terms.smooth
-        for strength in LADDERS[smooth][1:]:
-            if problem.ledger.left() < 4 * (1 + solver.passes_per_epoch):
+        problem.project(self._unseen)
+        self._review.outliers.screen(self._unseen, lenience=10.0)
+        sharp = False, FIRST_STRENGTH[False] if "strength" in wanted else problem.strength
+        for round_ in range(ROUNDS):
+            if round_ and problem.ledger.left() < 6 * (1 + solver.passes_per_epoch):
                 return
-            weaker, problem.strength = problem.strength, strength
-            if (trial := self._try(best, STRONGER_GAIN * smooth)) is None:
-                problem.strength = weaker
-                if smooth and weaker == LADDERS[smooth][0]:
-                    solver.return_to_anchor()
+            noise = self._values.noise_scale
+            self._review.anchor(solver)
+            early = round_ and FALLING**2 * self._values.noise_scale < noise
+            choosing_edges = "edges" in wanted and self._values.smooth
+            # The unseen views would take many epochs to show what this sees at once.
+            images = (middle_slice(problem, v) for v in (problem.mean, problem.variance))
+            if choosing_edges and is_blocky(*images):
+                self._take(*sharp)
+            own = smooth, strength = self._values.smooth, problem.strength
+            rivals = [sharp] * (choosing_edges and smooth)
+            rivals += [(smooth, strength * STRENGTH_STEP[smooth])] * ("strength" in wanted)
+            if not (rivals and (self._contest(own, rivals) or early)):
                 return
-            best = trial
 
-    def _try(self, best: Host, least: float, *, certain: bool = False) -> Host | None:
-        """Steps under the present settings; returns their scores if they are clearly better."""
-        self._solver.advance()
-        scores = self._score()
-        gains, noise = best - scores, min(self._problem.likelihood.terms.noise_scale, 1.0)
-        error = gains.std() / np.sqrt(gains.size)
-        needed = max(CONVINCING * error, min(least * (best.mean() - noise), self._drift))
-        return scores if certain or gains.mean() > needed else None
+    def _contest(self, own: tuple[bool, float], rivals: list[tuple[bool, float]]) -> bool:
+        """Moves towards the best rival as far as it is supported; returns whether that was far."""
+        solver, problem, scores = self._solver, self._problem, []
+        rewind = solver.bookmark()
+        for setting in (*rivals, own):  # so the steps that are kept are not wasted
+            rewind()
+            self._take(*setting)
+            solver.advance()
+            problem.project(self._unseen, problem.edge_filtered(solver.spare))
+            scores.append(unseen_scores(problem, self._unseen))
+            self.scores.append([setting[1], float(scores[-1].mean())])
+        excess = max(scores[-1].mean() - min(self._values.noise_scale, 1), 0)
+        best = 0.0
+        for (smooth, strength), rival in zip(rivals, scores, strict=False):
+            gain, error = gain_over(scores[-1], rival)
+            if smooth != own[0] and support(gain - SHARP_GAIN * excess, error, CONVINCING):
+                self._review.anchor(solver)
+                self._take(smooth, strength)
+                solver.advance()
+                return True
+            if smooth == own[0] and (kept := float(support(gain, error, CONVINCING))) > best:
+                best, problem.strength = kept, float(f"{own[1] * (strength / own[1]) ** kept:.3g}")
+        return best > 0.5
 
-    def _score(self, *, first: bool = False) -> Host:
-        """The squared residuals of the unseen views, summed over runs of neighbouring pixels."""
-        problem, backend = self._problem, self._problem.backend
-        problem.project(self._unseen, problem.edge_filtered(self._solver.spare))
-        if first:
-            self._review.outliers.screen(self._unseen, lenience=10.0, early=True)
-        run = max(problem.data.pixels // 32, 1)
-        runs = problem.data.pixels // run
-        parts = []
-        for views in problem.projector.batches(self._unseen):
-            squares, sums = problem.buffers(len(views))
-            backend.multiply(squares, problem.residuals(views), squares)
-            backend.launch(
-                "sum_axis",
-                len(views) * runs,
-                out=sums,
-                x=squares,
-                stride_kept=run,
-                stride=1,
-                length=run,
-            )
-            parts.append(np.array(backend.download(sums.reshape(-1)[: len(views) * runs]), float))
-        scores = np.concatenate(parts) / run
-        if not first:
-            self.scores.append([problem.strength, float(scores.mean())])
-        return scores
+    def _take(self, smooth: bool, strength: float) -> None:
+        """The solver must be at its anchor, if the kind of edge changes."""
+        self._problem.strength = strength
+        if smooth != self._values.smooth:
+            set_edges(self._problem, smooth)
+            self._solver.anchor(projected=True)

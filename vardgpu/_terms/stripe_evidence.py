@@ -1,129 +1,199 @@
-"""What sampled residuals say about the pixels' gains. Arrays are (view, row, column)."""
+"""What a scan shows of its pixels' gains that no object could have cast.
+
+The views are averaged in arcs of the turn. Half a turn later, an object's shadow is its own mirror
+image about the axis, so whatever differs between the two sides changes sign as the object turns.
+What differs and stays is the detector's. Layers, tubes and spirals round the axis never do so, and
+air, where nothing changes, counts for most.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, median_filter
+from scipy.linalg import solveh_banded
+from scipy.ndimage import gaussian_filter1d, grey_closing, maximum_filter1d, uniform_filter1d
 
 from .._types import Host
-from .statistics import CLIP, COUNTING, DEVIATIONS, MEDIAN_SQUARE
+from .judge import support
+from .statistics import MEDIAN_SQUARE
 
-FEWEST_PIXELS = 24
-MIRRORED = 3.0  # what two sides share over how they differ, in variance; for stripes it is about 1
-AIR = 0.05  # the longest line integral of a pixel that sees nothing
-FEWEST_BRIGHT, BRIGHT_SHARE, UNEVEN = 3, 0.1, 0.25
-STRIPE_LAG = 6  # columns between the pixels that are compared, so that wide stripes count too
-# A voxel's own error at an edge is under this share of the step in attenuation between two pixels.
-EDGE_ERROR = 0.25
-# On a plain slope it is under the first share. A typical pixel's stripe passes that and the noise
-# by the second, in variance.
-SLOPE_ERROR, MOST_PIXELS = 0.03, 3.0
-# A lone stripe's side is a step of at least this size, and this many standard errors.
-LEAST_STEP, STEP_DEVIATIONS = 0.01, 6.0
-# Over that step: the least that the fit leaves, and the most in the next column or across the axis.
-UNFITTED, NEXT_COLUMN, ACROSS_AXIS = 0.1, 0.3, 0.4
-STEADY = 3.0  # a rim's step varies between views by more than this times most columns' do
-MIRROR_WIDTH = 11  # columns, since an object is never quite centred
+# Columns between the pixels that are compared, or 0 for air.
+LAGS = (1, 0, 3, 9)
+FAINT = (
+    30.0  # stripes with less than this many times an arc's variance are lost in one view's noise
+)
+ROOM = 1.3  # the evidence leans towards none, and a prior that is too tight costs more
+MIRROR_ERROR = 0.3  # columns; the centre is never exact, and pixels sample an edge unevenly
+APART = 6.0  # standard deviations, beyond which a pixel is a fault of its own
+# What both sides share beyond this many times the stripes' variance is an edge round the axis.
+ROUND = 7.0
+SPREADS = np.geomspace(1e-4, 0.2, 64)  # that are tried
+TAILS = 5  # degrees of freedom
+WIDEST_BAND = 9  # of such pixels
 
 
-def without_rings(seen: Host, curvature: Host, lines: Host, mirrors: Host) -> Host:
-    """`seen`; or, if its two sides are mirror images, only how they differ, at the same variance.
+@dataclass(frozen=True)
+class Arcs:
+    """The mean line integrals of a few arcs of the turn.
 
-    Where the prior rounds an edge that circles the axis, the misfit looks like stripes. But a
-    detector's two sides have nothing in common. Columns that see only air are left as they are.
-
-    Args:
-        seen, curvature: (row, column), each pixel's best offset, and its Poisson precision.
-        mirrors: (column,), the place across the axis; NaN if that is off the detector.
+    Attributes:
+        lines: (arc, row, column).
+        harmonics: (arc, harmonic), from `odd_harmonics`.
+        mirrors: (column,), each one's place across the axis; NaN if that is off the detector.
     """
-    shadow = maximum_filter1d(lines.max(axis=(0, 1)), 2 * STRIPE_LAG + 1) > AIR
-    both, columns = shadow & np.isfinite(mirrors), np.arange(seen.shape[1])
-    if both.sum() < max(FEWEST_PIXELS, shadow.sum() / 2):
-        return seen
-    other = np.array([np.interp(mirrors[both], columns, row) for row in seen])
-    even, odd = (
-        np.sum(curvature[:, both] * (seen[:, both] + sign * other) ** 2) for sign in (1, -1)
+
+    lines: Host
+    harmonics: Host
+    mirrors: Host
+
+    def bends(self, lag: int) -> Host:
+        """Second differences across the detector, scaled to keep the variance of white noise."""
+        lines, bends = self.lines.astype(float), np.zeros(self.lines.shape)
+        middle = slice(lag, -lag)
+        bends[..., middle] = lines[..., : -2 * lag] - 2 * lines[..., middle] + lines[..., 2 * lag :]
+        return bends / np.sqrt(6)
+
+    def across(self, values: Host) -> Host:
+        """(..., column): the values on the other side of the axis, or 0."""
+        places = np.nan_to_num(self.mirrors)
+        left = np.minimum(places.astype(int), len(places) - 2)
+        other = values[..., left] + (places - left) * np.diff(values)[..., left]
+        return other * np.isfinite(self.mirrors)
+
+    def one_sided(self, bends: Host) -> tuple[Host, Host]:
+        """(row, column): what lasts of the difference between the two sides, and its variance."""
+        odd, inverse = bends - self.across(bends), np.linalg.pinv(self.harmonics)
+        parts = np.tensordot(inverse, odd, 1)
+        left = odd - np.tensordot(self.harmonics, parts, 1)
+        # What is left of the object changes slowly from arc to arc, and so does not average out.
+        scatter = np.sum(left**2, axis=0) + 4 * np.sum(left[1:] * left[:-1], axis=0).clip(0)
+        scatter *= np.sum(inverse[0] ** 2) / -np.diff(self.harmonics.shape)
+        return parts[0], np.maximum(scatter, uniform_filter1d(scatter, 5))
+
+
+def odd_harmonics(angles: list[Host]) -> Host:
+    """(arc, harmonic): a constant, and the means of what an object can add to one side alone.
+
+    Half a turn can tell only the first two of those from the constant, and a whole turn all.
+    """
+    design = np.ones((len(angles), 1))
+    for order in range(1, len(angles) // 2, 2):
+        waves = np.array([np.exp(1j * order * arc).mean() for arc in angles])
+        wider = np.c_[design, waves.real, waves.imag]
+        if order > 1 and np.sum(np.linalg.pinv(wider)[0] ** 2) > 1:  # less sure than one arc
+            break
+        design = wider
+    return design
+
+
+def common_spread(arcs: Arcs, *, by_row: bool = False) -> Host:
+    """(row or 1, 1): the standard deviation of the pixels' gains, as far as it is borne out."""
+    columns, variance = np.arange(len(arcs.mirrors)), np.zeros((1, 1))
+    for lag in LAGS:
+        usable = (columns >= lag) & (arcs.mirrors <= columns[-1] - lag)
+        usable &= arcs.mirrors > columns + 2 * lag
+        if not usable.any():
+            continue
+        pooled = (a[:, usable] / 2 for a in (_in_bends(arcs, lag) if lag else _in_air(arcs)))
+        excess, gain = _excess(*pooled, by_row=by_row)
+        # Neighbouring bends share their pixels, and an object's are alike over the lag.
+        kept = support(np.sqrt(gain), np.sqrt(max(lag, 1)))
+        if lag:  # stripes are everywhere, and an object only adds to them
+            squares = np.median(arcs.bends(lag), axis=0)[:, lag:-lag] ** 2
+            typical = np.median(squares, 1 if by_row else None, keepdims=True) / MEDIAN_SQUARE
+            excess = np.minimum(excess, typical)
+        if lag > 1 and arcs.harmonics.shape[1] <= 5:
+            # In half a turn an object can fake wide stripes, so narrower ones must show too.
+            excess = np.minimum(excess, lag * variance)
+        variance = np.maximum(variance, excess * kept * (ROOM**2 if lag <= 1 else kept))
+        if lag == 1:  # a few faulty pixels would be in most of the wider bends
+            first, own, _ = pixel_errors(arcs, np.sqrt(variance))
+            arcs = replace(arcs, lines=arcs.lines - first * (own > APART * variance))
+    return np.sqrt(variance)
+
+
+def _in_bends(arcs: Arcs, lag: int) -> tuple[Host, Host]:
+    """(row, column): the squared, lasting difference between the two sides, and its doubt."""
+    bends = arcs.bends(lag)
+    lasting, doubt = arcs.one_sided(bends)
+    mean = bends.mean(axis=0)
+    steps = maximum_filter1d(np.abs(np.diff(mean, axis=1, prepend=0)), 3)
+    error = MIRROR_ERROR * np.minimum(steps, arcs.across(steps))
+    return lasting**2, doubt + error**2
+
+
+def _in_air(arcs: Arcs) -> tuple[Host, Host]:
+    """The same for the line integrals themselves, as far as one side is brighter than its flat."""
+    lasting, doubt = arcs.one_sided(arcs.lines)
+    level = arcs.lines.max(axis=0)
+    bright = np.minimum(np.minimum(level, arcs.across(level)), 0)
+    return np.minimum(lasting**2, 4 * bright**2), np.where(bright < 0, doubt, 1.0)
+
+
+def _excess(squares: Host, doubt: Host, *, by_row: bool) -> tuple[Host, Host]:
+    """The likeliest variance that `squares` have beyond `doubt`, and twice the log likelihood that
+    it gains. Both are (row or 1, 1). With Student's tails, a lone pixel counts for little."""
+
+    def misfit(excess: float) -> Host:
+        scale = (1 - 1 / TAILS) * (doubt + excess + 1e-12)
+        each = np.log(scale) + (TAILS + 1) * np.log1p(squares / (TAILS * scale))
+        return np.sum(each, axis=1 if by_row else None, keepdims=True)
+
+    gains = misfit(0.0) - np.array([misfit(spread**2) for spread in SPREADS])
+    return SPREADS[gains.argmax(axis=0)] ** 2, gains.max(axis=0).clip(0)
+
+
+def pixel_errors(arcs: Arcs, spread: Host | float) -> tuple[Host, Host, Host]:
+    """(row, column): a first estimate of each pixel's offset; the variance that it has if it is a
+    fault of its own; and that which it has from the common spread."""
+    bends = arcs.bends(1)
+    steady = np.median(bends, axis=0)
+    common = np.broadcast_to(np.square(spread), steady.shape)
+    scatter = np.median((bends - steady) ** 2, axis=0) / MEDIAN_SQUARE
+    scatter = np.maximum(scatter, uniform_filter1d(scatter, 5)) + 1e-12
+    lone = _lone(arcs, bends, scatter / len(bends) + common / 2, common)
+    own = maximum_filter1d(6 * lone * steady**2, WIDEST_BAND)
+
+    # What both sides share beyond the stripes' size is an edge round the axis, and what is smooth
+    # is the object's too.
+    shared = [maximum_filter1d(np.abs(np.median(arcs.bends(lag), axis=0)), 3) for lag in LAGS[::2]]
+    ring = np.max([np.minimum(s, arcs.across(s)) ** 2 for s in shared], axis=0)
+    ring = np.maximum(ring - ROUND * common, 0)
+    smooth = ROUND * gaussian_filter1d(steady, 3) ** 2 + common / 100
+    doubt = scatter / len(bends) + (own == 0) * (ring + smooth)
+    offsets = np.zeros(steady.shape)
+    for row in np.flatnonzero((common + own).any(axis=1)):
+        for _ in range(5 if lone[row].any() else 1):  # only the pixels that need it keep their own
+            offsets[row] = _integrated(steady[row], doubt[row], common[row] + own[row])
+            own[row] = grey_closing((own[row] > 0) * offsets[row] ** 2, WIDEST_BAND // 2)
+
+    # The image's prior would wear such an edge down at the offsets' cost, so they are held there;
+    # but less so where the stripes stand above the noise, and leaving them would cost more.
+    noise = FAINT * np.quantile(scatter, 0.25, axis=1, keepdims=True)
+    held = common / np.minimum(common + 2 * maximum_filter1d(ring, 3), 4 * common + noise).clip(
+        1e-30
     )
-    if even <= MIRRORED * odd:
-        return seen
-    uneven = seen.copy()
-    uneven[:, both] = (seen[:, both] - other) / np.sqrt(2)
-    return uneven
+    return offsets, own, np.maximum(held * common, offsets**2 / 2)
 
 
-def stripe_spread(seen: Host, curvature: Host, lines: Host, noise: float, *, calm: bool) -> float:
-    """The standard deviation of the pixels' gains, or 0 if the data does not show one.
-
-    Args:
-        seen, curvature: (row, column), each pixel's best offset, and its Poisson precision.
-        calm: no outlier is disturbing the fit.
-    """
-    steps = np.abs(np.gradient(lines.mean(axis=0), axis=1)) if seen.shape[1] > 1 else 0 * seen
-    usable = np.minimum(curvature[:, STRIPE_LAG:], curvature[:, :-STRIPE_LAG]) > COUNTING
-    if usable.sum() < FEWEST_PIXELS:
-        return 0.0
-    gaps = (seen[:, STRIPE_LAG:] - seen[:, :-STRIPE_LAG])[usable]
-
-    def doubt_with(edge_error: float) -> Host:
-        variance = noise / np.maximum(curvature, 1e-9) + (edge_error * steps) ** 2
-        return (variance[:, STRIPE_LAG:] + variance[:, :-STRIPE_LAG])[usable]
-
-    # Most pixels are at no edge, so stripes in most of them need no allowance for one.
-    doubt = doubt_with(SLOPE_ERROR)
-    if not calm or np.median(gaps**2 / doubt) < MOST_PIXELS * MEDIAN_SQUARE:
-        doubt = doubt_with(EDGE_ERROR)
-        if np.mean(gaps**2 / doubt) < 1 + DEVIATIONS * np.sqrt(3 / len(gaps)):
-            return 0.0
-    spread = np.median(doubt)
-    for _ in range(20):  # the most likely variance, in which a few bad pixels count for little
-        total = doubt + spread
-        excess = np.minimum(gaps**2, CLIP**2 / 2 * total) - doubt
-        spread = max(np.average(excess, weights=total**-2), np.median(doubt) / 4)
-    return float(np.sqrt(spread / 2))
+def _lone(arcs: Arcs, bends: Host, doubt: Host, common: Host) -> Host:
+    """(row, column): where the gain jumps, on one side of the axis alone, all through the turn."""
+    steady = np.median(bends, axis=0)
+    size, (lasting, error) = np.abs(steady), arcs.one_sided(bends)
+    by_opposites = (lasting * steady > 0) & (np.abs(lasting) < 2 * size)
+    by_opposites &= lasting**2 > APART**2 * (error + common / 2)
+    # Half a turn says less of the other side, so there the jump must show in nearly every arc.
+    least = np.quantile(bends * np.sign(steady), 1 / len(bends), axis=0)
+    by_arcs = (size**2 > APART**2 / 2 * doubt) & (least > size / 3)
+    # A stripe's bends cancel within a few columns. A rim's do not, and are on both sides.
+    uncancelled = np.abs(3 * uniform_filter1d(steady, 3))
+    rim = np.maximum(arcs.across(maximum_filter1d(size, 3)), uncancelled)
+    return (by_opposites | by_arcs) & (size > 2 * rim)
 
 
-def spread_in_air(seen: Host, curvature: Host, lines: Host, noise: float) -> float:
-    """The same, from pixels that stay brighter than their flat, as no object can make them.
-
-    The image takes up nearly all of a wide stripe, so this may be the only sign of one.
-    """
-    nearby = maximum_filter1d(lines.max(axis=0), 3, axis=1)  # beside the object, a fringe is bright
-    air = (nearby < AIR) & (curvature > COUNTING)
-    level = (lines.mean(axis=0) + seen)[air]
-    bright = level[level < -DEVIATIONS * np.sqrt(noise / curvature[air])]
-    if len(bright) < max(FEWEST_BRIGHT, BRIGHT_SHARE * len(level)):
-        return 0.0
-    spread = float(np.sqrt(np.mean(bright**2)))
-    if spread > AIR:  # a phase fringe, and no gain
-        return 0.0
-    # Air that is all as bright has a wrong flat, and no stripes.
-    return spread * bool(level.var() - np.mean(noise / curvature[air]) > (UNEVEN * spread) ** 2)
-
-
-def lone_stripe(residuals: Host, lines: Host, weights: Host, mirrors: Host) -> float:
-    """The largest step in gain that stays between two columns through most views; or 0.
-
-    A few bad columns hardly move the spread, and the image takes up most of them.
-    """
-    views, _, columns = lines.shape
-    if columns < FEWEST_PIXELS:
-        return 0.0
-    misfit = np.diff(-residuals / np.sqrt(np.maximum(weights, COUNTING)))
-    steps = np.diff(lines) + misfit
-    lasting = np.median(steps, axis=0)
-    jumps = lasting - median_filter(lasting, (1, 5), mode="nearest")
-    sizes, signs, padded = np.abs(jumps), np.sign(jumps), np.pad(jumps, ((0, 0), (1, 1)))
-
-    by_counts = 2 / np.maximum(weights.mean(axis=0)[:, 1:], 1e-9)
-    variance = np.maximum(np.median((steps - lasting) ** 2, axis=0) / MEDIAN_SQUARE, by_counts)
-    error = np.sqrt(np.pi / 2 * variance / views)  # of a median
-    places = np.minimum(mirrors[1:], mirrors[:-1])
-    opposite = np.nan_to_num(places).round().astype(int).clip(0, columns - 2)
-    across = maximum_filter1d(sizes, MIRROR_WIDTH, axis=1)[:, opposite]
-    found = (
-        (sizes > np.maximum(STEP_DEVIATIONS * error, LEAST_STEP))
-        & (signs * np.median(misfit, axis=0) > UNFITTED * sizes)
-        & (np.maximum(signs * padded[:, 2:], signs * padded[:, :-2]) < NEXT_COLUMN * sizes)
-        & (across < ACROSS_AXIS * sizes)
-        & (variance < STEADY * np.quantile(variance, 0.75, axis=1, keepdims=True))
-        & np.isfinite(places)  # with no other side, a stripe cannot be told from a rim
-    )
-    return float(sizes[found].max(initial=0))
+def _integrated(bends: Host, doubt: Host, variance: Host) -> Host:
+    """(column,): the likeliest offsets of that variance, which have these bends give or take."""
+    weight, bands = 1 / (6 * doubt[1:-1]), np.zeros((3, len(bends)))
+    for k, products in enumerate(([1], [-2, -2], [1, 4, 1])):
+        bands[k, 2 - k :] = np.convolve(weight, products)
+    bands[2] += 1 / (variance + 1e-16)
+    return solveh_banded(bands, np.convolve(weight * bends[1:-1] * np.sqrt(6), [1, -2, 1]))

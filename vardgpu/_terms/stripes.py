@@ -1,82 +1,124 @@
-"""The spread of the pixels' gains. Each pixel's offset is then solved for with the image."""
+"""Errors in the pixels' gains, which make rings. stripe_evidence.py says how they are told.
 
+The evidence gives each pixel a first offset and a variance. The defaults go on to solve for the
+offsets with the image. For the other methods, a loaded scan's flat takes the first ones.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._geometry.base import Geometry
-from .._geometry.plan import Plan
+from .._backends.base import Backend
+from .._geometry.base import Geometry, optics_of
+from .._geometry.coverage import mirrored_columns, views_by_angle
 from .._model.offsets import Offsets
 from .._model.problem import Problem
-from .._model.sample import Sampler
-from .._operators.sources import Source
-from .._solvers.fast import FastSolver
-from .._types import Host
-from . import stripe_evidence as stripes
-from .base import Fit, Term
-from .levelling import level_rings
-from .outliers import MANY_OUTLIERS
-from .statistics import SAMPLE_ROWS, rounded, typical_variance
+from .._operators.fbp import post_log
+from .._operators.sources import Regained, Source
+from .._types import Array, Host
+from .base import Term
+from .statistics import rounded
+from .stripe_evidence import Arcs, common_spread, odd_harmonics, pixel_errors
 
-# The image holds part of each stripe as a ring: much before the offsets are freed, and then less.
-UNFREED, FREED = 2.0, 1.15
-LONE = 0.5  # times a lone stripe, the spread under which an offset can reach it
-RISEN = 1.3  # offsets under a spread that was this much too small have not yet found their size
+ARCS, FEWEST_COLUMNS = 12, 16
+ROWS_AT_ONCE = 16  # on the host; the spread is also taken from this many
+FAINTEST = 1e-6  # the spread where none is found, so that slabs still seek their faulty pixels
 
 
 class Stripes(Term):
     name, rank = "stripes", 3
     metavar, help = "S", "The spread of the pixels' gains; 0 is off [auto]."
-    note = "The pixels' gains differ by {:.2%}, which is allowed for. Some rings may remain."
-
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self._sampler, self._reviews_since_rise = Sampler(problem, SAMPLE_ROWS), 2
-        self._set_aside, self._widespread = np.zeros(len(problem.data.views)), False
 
     @classmethod
     def from_file(cls, source: Source, given: Any, value: Any) -> Any:
         declined = given is None and value == "auto" and source.estimates.get("rings") is False
         return 0.0 if declined else None
 
-    def review(self, fit: Fit) -> None:
-        offsets, rays = self.problem.likelihood.offsets, self.problem.data.totals.rays
-        self._reviews_since_rise += 1
-        if offsets and np.abs(fit.newly_set_aside).sum() <= MANY_OUTLIERS * rays:
-            # An outlier that is still in the fit leaves small errors in every pixel.
-            calm = np.array_equal(fit.set_aside, self._set_aside) and not self.values.stripes
-            spread = self._spread(offsets, fit.residuals, fit.lines, fit.weights, calm)
-            self._reviews_since_rise *= spread <= RISEN * self.values.stripes
-            self.values.stripes = max(rounded(spread), self.values.stripes)
-        self._set_aside = fit.set_aside.copy()
-
-    @property
-    def settled(self) -> bool:
-        return self._reviews_since_rise >= 2
+    @classmethod
+    def attach(cls, problem: Problem, geometry: Geometry, value: Any) -> None:
+        data, values = problem.data, problem.likelihood.terms
+        batches = (
+            (data.order[views], data.counts.get(views), data.flat.get(views))
+            for views in data.batches()
+        )
+        arcs = _arcs(data.backend, geometry, batches, values.hardening)
+        if value == "auto":
+            step = -(-data.view_shape[1] // ROWS_AT_ONCE)
+            found = common_spread(_rows(arcs, slice(step // 2, None, step))).item() if arcs else 0
+            values.stripes = rounded(found) or FAINTEST
+        first, own, usual = _by_rows(arcs, values.stripes, data.view_shape[::-1])
+        problem.found["faulty_pixels"] = int(np.sum(own > 9 * values.stripes**2 + own.max() / 100))
+        if values.stripes > FAINTEST or own.any():
+            variance = own + usual + FAINTEST**2
+            problem.likelihood.offsets = Offsets(
+                data.backend, first.T, variance.T, values.noise_scale
+            )
 
     @classmethod
-    def after_solving(cls, solver: FastSolver, geometry: Geometry, plan: Plan) -> None:
-        level_rings(solver, geometry, plan)
+    def reported(cls, value: Any) -> Any:
+        return value * (value > FAINTEST)
 
-    def _spread(
-        self, offsets: Offsets, residuals: Host, lines: Host, weights: Host, calm: bool
-    ) -> float:
-        """The spread of the pixels' gains."""
-        terms = self.values
-        values, gradient, curvature = (
-            self._sampler.pick(a)[0] for a in (offsets.values, offsets.gradient, offsets.curvature)
-        )
-        rest = typical_variance(residuals - residuals.mean(axis=0), weights)
-        seen = values - gradient / np.maximum(curvature, 1e-9)
-        evidence = curvature, lines, max(rest, min(terms.noise_scale, 1))
-        uneven = stripes.without_rings(seen, curvature, lines, offsets.mirrors)
-        spread = stripes.stripe_spread(uneven, *evidence, calm=calm or self._widespread)
-        self._widespread |= calm and spread > 0
-        return max(
-            spread * (FREED if terms.stripes else UNFREED),
-            stripes.spread_in_air(seen, *evidence),
-            LONE * stripes.lone_stripe(residuals, lines, weights, offsets.mirrors),
-        )
+    @classmethod
+    def notes(cls, estimates: dict[str, Any]) -> list[str]:
+        texts = {
+            "stripes": "The pixels' gains differ by {:.2%}, which is allowed for.",
+            "faulty_pixels": "{} pixels' gains differ far more than most, which is allowed for.",
+        }
+        return [text.format(estimates[k]) for k, text in texts.items() if estimates.get(k)]
 
 
 TERM = Stripes
+
+
+def without_stripes(backend: Backend, source: Source) -> tuple[Source, Host | None]:
+    """For a method with no offsets of its own. Also gives those that the flat took, (row, column).
+
+    Each row is judged alone, so that it is the same in whichever slab it comes.
+    """
+    geometry = source.geometry
+    arcs = _arcs(backend, geometry, source.batches(backend), 0.0)
+    offsets = _by_rows(arcs, None, (geometry.rows or 1, geometry.columns))[0]
+    return (Regained(source, np.exp(-offsets)), offsets) if offsets.any() else (source, None)
+
+
+def _arcs(
+    backend: Backend,
+    geometry: Geometry,
+    batches: Iterable[tuple[Host, Array, Array]],
+    hardening: float,
+) -> Arcs | None:
+    """`batches` gives views with their counts and flat, (view, column, row). None if too few."""
+    optics = optics_of(geometry)
+    if optics.views < ARCS or optics.columns < FEWEST_COLUMNS:
+        return None
+    members, arc_of = np.array_split(views_by_angle(optics), ARCS), np.empty(optics.views, int)
+    for arc, views in enumerate(members):
+        arc_of[views] = arc
+    means = backend.zeros((ARCS, optics.columns, optics.rows))
+    for views, counts, flat in batches:
+        lines = post_log(backend, counts, flat)
+        for k, arc in enumerate(arc_of[views].tolist()):
+            backend.combine(means[arc], means[arc], 1.0, lines[k], 1 / len(members[arc]))
+    lines = backend.download(means).transpose(0, 2, 1)
+    if hardening:
+        lines = np.expm1(np.minimum(hardening * lines, 6)) / hardening
+    harmonics = odd_harmonics([optics.headings[views] for views in members])
+    return Arcs(lines, harmonics, mirrored_columns(optics))
+
+
+def _rows(arcs: Arcs, rows: slice) -> Arcs:
+    return replace(arcs, lines=arcs.lines[:, rows])
+
+
+def _by_rows(arcs: Arcs | None, spread: float | None, shape: tuple[int, int]) -> Host:
+    """`pixel_errors`, as (2, row, column); with no `spread`, under each row's own."""
+    found = np.zeros((3, *shape), np.float32)
+    found[2] = (spread or 0) ** 2
+    for start in range(0, shape[0] if arcs else 0, ROWS_AT_ONCE):
+        assert arcs
+        rows = slice(start, start + ROWS_AT_ONCE)
+        some = _rows(arcs, rows)
+        found[:, rows] = pixel_errors(some, spread or common_spread(some, by_row=True))
+    return found
