@@ -147,6 +147,10 @@ class ScannerLikelihood(Likelihood):
         self._backend.total("compare", lines.size, self._sums, **arguments)
         return out
 
+    def curvature(self, views: int) -> Array:
+        """The Poisson precision of the line integrals whose `residuals` were last found."""
+        return self._slopes[:views]
+
     def screen(self, views: range, lines: Array, spare: Array, out: Array, **limits: Any) -> None:
         """Sets outliers aside, takes other rays back, and writes 1 in `out` for each outlier.
 

@@ -1,6 +1,7 @@
 """What the solvers share: the state, and the full pass that finds its objective and gradient."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -66,6 +67,7 @@ class Problem:
         self.lines: Store | None = None
         self.weights: Store | None = None
         self.features: Array = None
+        self.first_guess: Callable[[Problem], None] | None = None
         self.found: dict[str, Any] = {}
         self.strength = self.inflation = self.snr = 1.0
         self.views, self.kept = data.views, range(projector.volume_shape[2])

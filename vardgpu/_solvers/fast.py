@@ -162,6 +162,8 @@ class FastSolver:
             problem.lines.put(views)
             problem.weights.put(views)
         backend.combine(problem.mean)
+        if problem.first_guess:
+            problem.first_guess(problem)
         backend.combine(problem.gradient)
         self._drop_momentum()
         if problem.variance is not None:

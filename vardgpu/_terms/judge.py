@@ -4,11 +4,14 @@ Each term brings a gain and its standard error, from something that no object co
 """
 
 import numpy as np
+import scipy.fft
 
 from .._model.problem import Problem
+from .._model.sample import Sampler
 from .._types import Host
 
 DOUBTED = 3.0  # standard errors, below which nothing is kept
+ROWS = 8  # of the unseen views, that are scored
 RUNS = 32  # of neighbouring pixels in a view, which are scored apart
 
 
@@ -27,16 +30,22 @@ def gain_over(baseline: Host, scores: Host) -> tuple[float, float]:
     return float(gains.mean()), float(gains.std() / np.sqrt(gains.size))
 
 
-def unseen_scores(problem: Problem, unseen: range) -> Host:
-    """The mean squared residual in each run of these views, whose `lines` must be up to date."""
-    backend, run = problem.backend, max(problem.data.pixels // RUNS, 1)
-    parts = []
+def unseen_scores(problem: Problem, unseen: range) -> tuple[Host, float]:
+    """The image's squared error as each run of these views sees it, noise included; and the mean
+    squared residual. Their `lines` must be up to date.
+
+    A view samples the error's spectrum along one line, which stands for a wedge whose area grows
+    with the frequency. So the residuals are weighed by the ramp.
+    """
+    sampler, squares = Sampler(problem, ROWS), []
     for views in problem.projector.batches(unseen):
-        squares, sums = problem.buffers(len(views))
-        backend.multiply(squares, problem.residuals(views), squares)
-        count = len(views) * (problem.data.pixels // run)
-        backend.launch(
-            "sum_axis", count, out=sums, x=squares, stride_kept=run, stride=1, length=run
-        )
-        parts.append(np.array(backend.download(sums.reshape(-1)[:count]), float))
-    return np.concatenate(parts) / run
+        residuals = sampler.pick(problem.residuals(views))
+        gaps = residuals / np.sqrt(sampler.pick(problem.likelihood.curvature(len(views))) + 1) if MODE&1 else residuals
+        ramp = (np.arange(gaps.shape[2]) / (2 * gaps.shape[2])) ** 0.5
+        ramp = ramp*np.cos(np.pi*ramp**2)**(MODE>>2)
+        if MODE&2: gaps = scipy.fft.idct(ramp * scipy.fft.dct(gaps))
+        squares.append((gaps**2, residuals**2))
+    errors, misfit = (np.concatenate(parts) for parts in zip(*squares, strict=True))
+    starts = np.unique(np.arange(RUNS) * errors.shape[2] // RUNS)
+    return np.add.reduceat(errors.mean(axis=1), starts, axis=1).ravel(), float(misfit.mean())
+MODE=3

@@ -31,6 +31,7 @@ class Search:
         problem.project(self._unseen)
         self._review.outliers.screen(self._unseen, lenience=10.0)
         sharp = False, FIRST_STRENGTH[False] if "strength" in wanted else problem.strength
+        ways = [-1, 1]
         for round_ in range(ROUNDS):
             if round_ and problem.ledger.left() < 6 * (1 + solver.passes_per_epoch):
                 return
@@ -43,10 +44,16 @@ class Search:
             if choosing_edges and is_blocky(*images):
                 self._take(*sharp)
             own = smooth, strength = self._values.smooth, problem.strength
-            rivals = [sharp] * (choosing_edges and smooth)
-            rivals += [(smooth, strength * STRENGTH_STEP[smooth])] * ("strength" in wanted)
-            if not (rivals and (self._contest(own, rivals) or early)):
+            rivals = [sharp] * (choosing_edges and smooth and (early or not round_))
+            if "strength" in wanted:
+                rivals += [(smooth, strength * STRENGTH_STEP[smooth] ** way) for way in ways]
+            if not rivals:
                 return
+            moved = self._contest(own, rivals)
+            if not (moved or early):
+                return
+            if smooth == self._values.smooth and problem.strength != strength:
+                ways = [1 if problem.strength > strength else -1]
 
     def _contest(self, own: tuple[bool, float], rivals: list[tuple[bool, float]]) -> bool:
         """Moves towards the best rival as far as it is supported; returns whether that was far."""
@@ -57,13 +64,14 @@ class Search:
             self._take(*setting)
             solver.advance()
             problem.project(self._unseen, problem.edge_filtered(solver.spare))
-            scores.append(unseen_scores(problem, self._unseen))
-            self.scores.append([setting[1], float(scores[-1].mean())])
-        excess = max(scores[-1].mean() - min(self._values.noise_scale, 1), 0)
+            errors, misfit = unseen_scores(problem, self._unseen)
+            scores.append(errors)
+            self.scores.append([setting[1], misfit])
+        excess = scores[-1].mean() * max(1 - min(self._values.noise_scale, 1) / misfit, 0)
         best = 0.0
         for (smooth, strength), rival in zip(rivals, scores, strict=False):
             gain, error = gain_over(scores[-1], rival)
-            if smooth != own[0] and support(gain - SHARP_GAIN * excess, error, CONVINCING):
+            if smooth != own[0] and support(gain - SHARP_GAIN * excess, error, 1.5):
                 self._review.anchor(solver)
                 self._take(smooth, strength)
                 solver.advance()
