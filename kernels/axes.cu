@@ -131,6 +131,8 @@ struct AxesStep {
     const float* data_curvature;
     const float* information;
     const float* weights;
+    const float* allowed;
+    float ceiling;
     float subset_scale;
     float damping;
     float momentum;

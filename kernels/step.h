@@ -16,6 +16,13 @@ struct PriorTerms {
     Real gradient, curvature, xi;
 };
 
+// What the user knows: a mean is at most `ceiling`, and zero unless `allowed` is positive or null.
+template <class Step>
+VARD_FN Real confined(const Step& s, const Cursor& at, Real mean) {
+    mean = lesser(mean, s.ceiling);
+    return s.allowed ? pick(at.load(s.allowed) > 0.0f, mean, splat(0.0f)) : mean;
+}
+
 // A scaled gradient step from the look-ahead point, then momentum, and v = 1 / (2 b~ + xi).
 //
 // The data's gradient is anchor_gradient + subset_scale * subset_gradient. `damping` multiplies its
@@ -27,8 +34,8 @@ VARD_FN void take_step(const Step& s, const Cursor& at, const PriorTerms& prior)
     const Real slope = at.load(s.anchor_gradient) + s.subset_scale * at.load(s.subset_gradient) +
                        s.strength * prior.gradient;
     const Real stiffness = s.damping * data + 1e-30f + s.strength * prior.curvature;
-    const Real next =
-        pick(data > 0.0f, greater(at.load(s.ahead) - slope / stiffness, 0.0f), splat(0.0f));
+    const Real moved = greater(at.load(s.ahead) - slope / stiffness, 0.0f);
+    const Real next = pick(data > 0.0f, confined(s, at, moved), splat(0.0f));
     at.store(s.subset_gradient, next + s.momentum * (next - at.load(s.mean)));
     at.store(s.mean, next);
     if (!s.variance) return;

@@ -15,7 +15,9 @@ struct PaperStep {
     const float* prior_curvature;
     const float* xi;
     const float* inside;  // 1 in the support, else 0
-    float ray_sum;        // Z1
+    const float* allowed;
+    float ceiling;
+    float ray_sum;  // Z1
     float strength;
     float inflation;
 
@@ -53,7 +55,8 @@ struct PaperStep {
 
     VARD_METHOD void operator()(const Cursor& at) const {
         const auto supported = at.load(inside) > 0.0f;
-        at.store(mean, pick(supported, greater(at.load(mean) + mean_step(at), 0.0f), splat(0.0f)));
+        const Real moved = greater(at.load(mean) + mean_step(at), 0.0f);
+        at.store(mean, pick(supported, confined(*this, at, moved), splat(0.0f)));
         if (variance) at.store(variance, pick(supported, new_variance(at), splat(0.0f)));
     }
 };
@@ -71,6 +74,8 @@ struct FastStep {
     const float* prior_gradient;  // null for maximum likelihood
     const float* prior_curvature;
     const float* xi;
+    const float* allowed;
+    float ceiling;
     float subset_scale;
     float damping;
     float momentum;
@@ -83,6 +88,35 @@ struct FastStep {
     }
 };
 LANE_KERNEL(fast_step, FastStep, 0)
+
+struct Confine {
+    float* volume;
+    const float* allowed;
+    float ceiling;
+
+    VARD_METHOD void operator()(const Cursor& at) const {
+        at.store(volume, confined(*this, at, at.load(volume)));
+    }
+};
+LANE_KERNEL(confine, Confine, 0)
+
+// The step upward that the data asks for, in the voxels that the mask or the ceiling holds down.
+struct HeldStep {
+    float* out;
+    const float* mean;
+    const float* data_gradient;
+    const float* information;
+    const float* allowed;
+    float ceiling;
+
+    VARD_METHOD void operator()(const Cursor& at) const {
+        const Real room = confined(*this, at, splat(ceiling)) - at.load(mean);
+        const Real b = at.load(information);
+        const Real step = greater(-at.load(data_gradient), 0.0f) / greater(b, 1e-20f);
+        at.store(out, pick((room <= 0.0f) & (b > 0.0f), step, splat(0.0f)));
+    }
+};
+LANE_KERNEL(held_step, HeldStep, 0)
 
 // Sum: the entropy term, -log(v) / 2, over the support.
 struct Entropy {
@@ -105,7 +139,9 @@ struct Optimality {
     const float* information;
     const float* prior_gradient;
     const float* xi;
+    const float* allowed;
     double* partial;
+    float ceiling;
     float strength;
     float information_weight;
 
@@ -114,6 +150,8 @@ struct Optimality {
         Real slope = at.load(data_gradient);
         if (prior_gradient) slope += strength * at.load(prior_gradient);
         slope = pick(at.load(mean) > 0.0f, slope, lesser(slope, 0.0f));
+        const Real room = confined(*this, at, splat(ceiling)) - at.load(mean);
+        slope = pick(room > 0.0f, slope, greater(slope, 0.0f));
         at.add(0, pick(twice > 0.0f, information_weight * square(slope) / greater(twice, 1e-30f), splat(0.0f)));
         if (!variance) return;
         const Real v = at.load(variance);

@@ -15,7 +15,7 @@ from vardgpu._solvers.fast import Schedule
 from vardgpu._terms.features import _mark_peaks
 
 
-def exercise_the_scanner(strength=2, memory=None):
+def exercise_the_scanner(strength=2, memory=None, **limits):
     """The scanner's terms and a faint feature; or a cone's slabs under the paper's model."""
     if memory:
         geometry, grid = SCANNERS["cone"]
@@ -32,7 +32,7 @@ def exercise_the_scanner(strength=2, memory=None):
         patch.setattr("vardgpu._terms.learning.WARM_STEPS", 4)
         patch.setattr("vardgpu._terms.features.WIDTHS", (1.0,))
         patch.setattr("vardgpu._terms.features._mark_peaks", lambda *a: _mark_peaks(*a) or True)
-        return vg.reconstruct(scan, grid, device="cuda", **options).std
+        return vg.reconstruct(scan, grid, device="cuda", **options, **limits).std
 
 
 def exercise_every_kernel():
@@ -69,5 +69,6 @@ def _tour():
         short = {} if options.get("method") == "fbp" else {"max_passes": 3}
         assert np.isfinite(vg.reconstruct(on_device, grid, **{**options, **short}).mean.get()).all()
     assert np.isfinite(vg.reconstruct(on_device, grid, strength=2, max_passes=21).mean.get()).all()
-    for options in ({}, {"strength": 1, "memory": 1}):
+    limits = {"mask": np.tri(8, dtype=bool), "max_attenuation": 0.1}
+    for options in (limits, {"strength": 1, "memory": 1}):
         assert np.isfinite(exercise_the_scanner(**options)).all()

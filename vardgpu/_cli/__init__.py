@@ -94,6 +94,7 @@ def demo(output: Path, size: int, photons: float, device: str, progress: bool | 
 @flags.batch
 @flags.device
 @flags.solving
+@flags.mask
 @flags.reading
 def recon(scans: tuple[Path, ...], output: Path, **options: Any) -> None:
     """Reconstruct scans: HDF5 or NeXus files, TIFF or scanners' folders, or folders of them.
@@ -142,6 +143,7 @@ def recon(scans: tuple[Path, ...], output: Path, **options: Any) -> None:
 @flags.device
 @flags.planning
 @flags.solving
+@flags.mask
 @flags.reading
 def info(scan: Path, draw: Path | None, **options: Any) -> None:
     """Say what was found in a scan, what will be assumed, and the plan; or describe a result."""
@@ -164,6 +166,7 @@ def info(scan: Path, draw: Path | None, **options: Any) -> None:
 @click.option("--samples", type=int, help="Use this many reconstructions of redrawn counts.")
 @flags.device
 @flags.solving
+@flags.object_mask
 @flags.reading
 def region(
     scan: Path, boxes: tuple[str, ...], masks: tuple[Path, ...], labels: Path | None, **options: Any

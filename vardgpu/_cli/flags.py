@@ -129,8 +129,12 @@ grid = _group(
     _flag(IMAGE, "grid", _Numbers(int, "N|Y,X|Z,Y,X"), "Voxels across [the detector's columns]."),
     _flag(IMAGE, "voxel-size", _Numbers(float, "S|Z,Y,X"), "In mm [to cover the field of view]."),
 )
+_MASK = "A .npy or TIFF image of the grid or of one slice: 0 where the object cannot be."
+mask = _flag(IMAGE, "mask", str, _MASK, "FILE")
+object_mask = _flag(IMAGE, "object-mask", str, _MASK, "FILE")  # where --mask is a region
 solving = _group(
     grid,
+    _flag(IMAGE, "max-attenuation", float, "The object's greatest, in the image's unit."),
     _flag(IMAGE, "oversample", int, "Solve on a grid this many times finer [1]."),
     _flag(IMAGE, "pad", _auto_or("F"), "Solve on a grid this much wider [auto]."),
     _flag(COMMON, "method", ["vard", "mle", "map", "reweighted-l2", "sbl", "fbp"], "[vard]"),
@@ -206,6 +210,9 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
             found[name] = float(found[name])
     if "scatter" in found:
         found["scatter"] = _scatter(found["scatter"])
+    for name in {"mask", "object_mask"} & found.keys():
+        path = found.pop(name)
+        found["mask"] = _image(path, f"--{name.replace('_', '-')} {path} is not an image")
     if {"neighbours", "boundary"} & found.keys() or found.get("prior", "").endswith(".npz"):
         usual = "complete" if found.get("method") == "sbl" else "overcomplete"
         found["prior"] = _prior(
@@ -215,15 +222,19 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _scatter(text: str) -> Any:
+    with contextlib.suppress(ValueError):
+        return float(text)
+    return _image(text, f"--scatter {text} is neither a number nor an image")
+
+
+def _image(path: str, complaint: str) -> Any:
     import numpy as np
     import tifffile
 
-    with contextlib.suppress(ValueError):
-        return float(text)
     try:
-        return (np.load if text.endswith(".npy") else tifffile.imread)(text)
-    except (OSError, ValueError) as error:
-        raise InputError(f"--scatter {text} is neither a number nor an image: {error}") from None
+        return (np.load if path.endswith(".npy") else tifffile.imread)(path)
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(f"{complaint}: {error}") from None
 
 
 def _prior(name: str, neighbours: str | None, boundary: str | None) -> Any:

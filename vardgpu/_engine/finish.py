@@ -36,7 +36,9 @@ def finish(found: Survey, pieces: Sequence[Record], drafting: float = 0.0) -> Re
     if "causes" in fit:
         named = Counter(cause for piece in pieces for cause in piece.fit.get("causes", ()))
         fit["causes"] = [
-            cause for cause, count in named.most_common() if count >= WIDESPREAD * len(pieces)
+            cause
+            for cause, count in named.most_common()
+            if count >= WIDESPREAD * len(pieces) or cause == "limits"  # they can cut one slab only
         ]
     return dataclasses.replace(
         first,

@@ -5,6 +5,7 @@ import numpy as np
 from .._backends.base import Backend
 from .._geometry.grid import lattice_of
 from .._geometry.plan import Plan
+from .._model.limits import UNBOUNDED, Limits
 from .._types import Array, Host
 
 
@@ -14,9 +15,19 @@ class Images:
     def __init__(self, backend: Backend, plan: Plan) -> None:
         self._backend, self._plan = backend, plan
         self._support = backend.upload(lattice_of(plan.grid).support_ranges())
+        self._allowed: Array = None
+        self._ceiling = UNBOUNDED
+
+    def limit(self, allowed: Array, max_attenuation: float | None) -> None:
+        """Images are to be zero where `allowed` is, and the mean at most `max_attenuation`."""
+        most = min(max_attenuation or UNBOUNDED, UNBOUNDED)
+        near = np.float32(most)
+        if max_attenuation and float(near) > most:
+            most = float(np.nextafter(near, np.float32(0)))
+        self._allowed, self._ceiling = allowed, most
 
     def mean(self, volume: Array) -> Array:
-        return self.deliver(self.cropped(volume), self._plan.reference)
+        return self.deliver(self.cropped(volume), self._plan.reference, self._ceiling)
 
     def gamma(self, weights: Array) -> Array:
         self._backend.power(weights, weights, -1)
@@ -57,9 +68,12 @@ class Images:
         )
         return out
 
-    def deliver(self, volume: Array, unit: float) -> Array:
+    def deliver(self, volume: Array, unit: float, ceiling: float = UNBOUNDED) -> Array:
         """Scales and masks a cropped volume in place, and returns it shaped like the grid."""
         ny, nx, nz = volume.shape
         self._backend.combine(volume, volume, unit)
         self._backend.launch("mask", ny * nx, volume=volume, support=self._support, nx=nx, nz=nz)
+        allowed = None if self._allowed is None else self.cropped(self._allowed)
+        Limits(allowed, ceiling).confine(self._backend, volume)
+        del allowed  # which makes room for the copy
         return self._backend.permuted(volume, (2, 0, 1)).reshape(self._plan.grid.shape)

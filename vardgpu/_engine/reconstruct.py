@@ -75,6 +75,8 @@ def reconstruct(
     blur: float | str | None = None,
     features: bool | None = None,
     memory: int | str | None = None,
+    mask: Any = None,
+    max_attenuation: float | None = None,
 ) -> Result:
     """An image and its uncertainty. The result's arrays are on the GPU if the scan's are.
 
@@ -104,6 +106,9 @@ def reconstruct(
         blur: in voxels, of the image in each slice; or "auto".
         features: keep faint features that the residuals show.
         memory: the most to use on the device, like "8GB". A larger scan is solved in slabs.
+        mask: True where the object can be; shaped like the grid, or like one slice for all slices.
+            The mean and std are zero elsewhere.
+        max_attenuation: the most that the mean can be, per unit of length.
 
     `scatter` is never learned. The other terms are learned by default, but with `strength=1` and
     with the other methods they are off unless given.

@@ -147,7 +147,7 @@ class _Piece:
             self.source = slab.source(source, found.geometry, found.plan)
             self.plan, self.settings = (
                 found.plan.for_slab(len(slab.solved)),
-                slab.settings(found.settings),
+                slab.settings(found.settings, found.plan),
             )
             self.share = len(slab.solved) / found.plan.slices
         self.images = Images(backend, self.plan)
@@ -181,6 +181,7 @@ class _Piece:
         problem = build_problem(
             self._backend, self.source, self.plan, self.settings, ledger, oversight.spill
         )
+        self.images.limit(problem.limits.allowed, self.settings.max_attenuation)
         kept, first = self.plan.delivered, 0
         if self._slab:
             kept, first = self._slab.kept, self._slab.solved.start

@@ -144,7 +144,7 @@ def _learn_on_sample(backend: Backend, source: Source, found: Survey) -> Survey:
     if not found.settings.unknown:
         return found
     release_freed_memory()
-    ledger, settings = Ledger(_budget(found, share)), slab.settings(found.settings)
+    ledger, settings = Ledger(_budget(found, share)), slab.settings(found.settings, found.plan)
     problem, geometry = build_problem(backend, sample, plan, settings, ledger), sample.geometry
     del sample  # the problem has its own copy of the rays
     if helix and "noise_scale" in settings.unknown:

@@ -14,6 +14,7 @@ from .._operators.views import ViewProjector
 from .._types import Array
 from .ledger import Ledger
 from .likelihood import Likelihood, ScannerLikelihood
+from .limits import Limits
 from .measurements import Measurements, Store
 from .penalties import Penalty
 
@@ -68,6 +69,7 @@ class Problem:
         self.weights: Store | None = None
         self.features: Array = None
         self.first_guess: Callable[[Problem], None] | None = None
+        self.limits = Limits()
         self.found: dict[str, Any] = {}
         self.strength = self.inflation = self.snr = 1.0
         self.views, self.kept = data.views, range(projector.volume_shape[2])
@@ -283,6 +285,7 @@ class Problem:
             xi=penalty and penalty.xi,
             strength=self.strength / self.data_weight,
             information_weight=self.information_weight,
+            **self.limits.arguments(),
         )
         found = np.sqrt(self.backend.download(self._sums)[:2] / self.supported).tolist()
         return dict(

@@ -36,6 +36,8 @@ def plain_plan(geometry: Geometry, grid: Grid, settings: Settings) -> Plan:
 
 def make_plan(backend: Backend, source: Source, grid: Grid, settings: Settings) -> Plan:
     geometry, optics = source.geometry, optics_of(source.geometry)
+    if settings.mask:
+        settings.mask.check(grid)
     by_angle = coverage.views_by_angle(optics)
     views = by_angle[np.unique(np.linspace(0, len(by_angle) - 1, SAMPLED_VIEWS).astype(int))]
     sums = source.sums(backend, views)

@@ -12,6 +12,7 @@ from .._geometry.grid import Grid, lattice_of
 from .._geometry.plan import Plan
 from .._model.ledger import Ledger
 from .._model.likelihood import Likelihood, ScannerLikelihood, Terms
+from .._model.limits import UNBOUNDED, Limits
 from .._model.measurements import Measurements, view_order
 from .._model.penalties import AxesPenalty, EdgePenalty, Penalty, reweighted_penalty
 from .._model.problem import Problem
@@ -48,6 +49,10 @@ def build_problem(
     penalty = _penalty(backend, plan.working, settings)
     problem = Problem(data, likelihood, projector, penalty, ledger, variational=variational)
     problem.snr = plan.snr
+    problem.limits = Limits(
+        settings.mask and backend.upload(settings.mask.working(plan)),
+        min((settings.max_attenuation or np.inf) / plan.reference, UNBOUNDED),
+    )
     if isinstance(penalty, AxesPenalty):
         penalty.ghosts = settings.departures.mirrors_end_slices
     if variational:

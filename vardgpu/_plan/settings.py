@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from .._backends import to_host
+from .._backends.arrays import as_real
 from .._errors import InputError, one_of, positive, whole
+from .._geometry.mask import Mask
 from .._model.priors import (
     CompletePrior,
     OvercompletePrior,
@@ -20,13 +23,14 @@ from .._terms import all_terms
 from .._terms.base import Term
 
 ITERATIVE = {"solver", "oversample", "max_passes", "reference_attenuation"}
+LIMITS = {"mask", "max_attenuation"}
 TERMS = all_terms()
 SCANNER = {name for name, term in TERMS.items() if not term.vard_only}
 USES = {
-    "vard": ITERATIVE | {"prior", "strength", *TERMS},
-    "mle": ITERATIVE | SCANNER,
-    "map": ITERATIVE | SCANNER | {"prior", "beta", "delta"},
-    "reweighted-l2": ITERATIVE | SCANNER | {"prior", "epsilon"},
+    "vard": ITERATIVE | LIMITS | {"prior", "strength", *TERMS},
+    "mle": ITERATIVE | LIMITS | SCANNER,
+    "map": ITERATIVE | LIMITS | SCANNER | {"prior", "beta", "delta"},
+    "reweighted-l2": ITERATIVE | LIMITS | SCANNER | {"prior", "epsilon"},
     "sbl": ITERATIVE - {"solver"} | {"prior", "probes"},
     "fbp": {"filter"},
 }
@@ -63,7 +67,7 @@ class Departures:
 
 @dataclass
 class Settings:
-    """After construction, `prior` is a Prior, and what the method does not use is None.
+    """After construction, `prior` is a Prior, `mask` a Mask, and what is not used is None.
 
     `terms` holds those that were given or have been learned, by name.
     """
@@ -81,6 +85,8 @@ class Settings:
     probes: int | None = None
     filter: str | None = None
     pad: Any = "auto"
+    mask: Any = None
+    max_attenuation: float | None = None
     terms: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -107,9 +113,11 @@ class Settings:
         self._check_terms()
 
     def _check_values(self, used: set[str]) -> None:
-        for name in ("reference_attenuation", "beta", "delta", "epsilon"):
+        for name in ("reference_attenuation", "beta", "delta", "epsilon", "max_attenuation"):
             if getattr(self, name) is not None:
                 setattr(self, name, positive(name, getattr(self, name)))
+        if self.mask is not None and not isinstance(self.mask, Mask):
+            self.mask = Mask.of(to_host(as_real("mask", self.mask)))
         self.oversample = whole("oversample", self.oversample)
         if self.max_passes is not None:
             self.max_passes = whole("max_passes", self.max_passes)
@@ -223,6 +231,8 @@ class Settings:
         values = self._given()
         if isinstance(self.prior, Prior):
             values["prior"] = describe_prior(self.prior)
+        if self.mask:
+            values["mask"] = self.mask.describe()
         for name, value in self.terms.items():
             if isinstance(value, np.ndarray):
                 digest = hashlib.sha256(value.tobytes()).hexdigest()[:20]

@@ -17,6 +17,8 @@ WIDEST_SINOGRAM = 1024
 MISFIT = 1.3  # χ² a ray below which no cause is sought
 # A cause is named when it explains this share of the residuals, and stands this far above chance.
 LEAST_SHARE, OVER_CHANCE = 0.15, 4.0
+HELD_SHARE = 0.08  # of χ², that a mask or a ceiling is blamed for; true ones hold back about 0.01
+KEPT_BESIDE_FRINGES = ("motion", "centre", "limits")
 # Fringes show as rays brighter than the open beam beside an edge: by this much attenuation and
 # this many standard deviations, in this share of the views.
 BRIGHT, BRIGHT_DEVIATIONS, BRIGHT_VIEWS = 0.02, 4.0, 0.3
@@ -52,15 +54,37 @@ def fit_of(
                 fit["causes"] = diagnose(
                     residuals, lines, weights, angles[by_angle], mirrored_columns(optics)
                 )
+                limited = problem.limits.given and problem.ledger.left() >= 0.5
+                if limited and held_back(problem) > HELD_SHARE * evaluation.chi_square:
+                    # What they hold back also looks like motion or hardening.
+                    fit["causes"] = ["limits", *{"centre"} & set(fit["causes"])]
             if problem.likelihood.terms.stripes and not problem.likelihood.offsets:
                 # They were sought and not found, so what stays in its columns is the object's.
                 fit["causes"] = [cause for cause in fit["causes"] if cause != "stripes"]
             bright = _brighter_than_air(sampler, residuals)[by_angle]
             if _has_fringes(bright, lines, striped=bool(problem.likelihood.offsets)):
-                shifted = [cause for cause in fit["causes"] if cause in ("motion", "centre")]
-                fit["causes"] = ["fringes", *shifted]
+                others = [cause for cause in fit["causes"] if cause in KEPT_BESIDE_FRINGES]
+                fit["causes"] = ["fringes", *others]
     step = -(-residuals.shape[2] // WIDEST_SINOGRAM)
     return fit, residuals[:, residuals.shape[1] // 2, ::step].astype(np.float32)
+
+
+def held_back(problem: Problem) -> float:
+    """The χ² that one step would remove if the mask and the ceiling let go; half a pass."""
+    assert problem.weights
+    backend, step, stiffness = problem.backend, problem.new_volume(), 1e-30
+    state = {"data_gradient": problem.gradient, "information": problem.information}
+    backend.launch(
+        "held_step", step.size, out=step, mean=problem.mean, **state, **problem.limits.arguments()
+    )
+    problem.projector.mask(step)
+    for views in problem.projector.batches(problem.views):
+        rays, weighted = problem.buffers(len(views))
+        problem.projector.forward(views, step, rays)
+        backend.multiply(weighted, rays, problem.weights.get(views))
+        stiffness += problem.dot(rays, weighted)
+    problem.spend(problem.views, 0.5)
+    return problem.dot(step, problem.gradient) ** 2 / stiffness
 
 
 def diagnose(residuals: Host, lines: Host, weights: Host, angles: Host, mirrors: Host) -> list[str]:

@@ -17,6 +17,8 @@ CAUSES = {
     "move the detector closer.",
     "hardening": "The residuals are smooth across the thick parts, as scatter, a drifting beam or "
     "beam hardening leaves them. Give `scatter`, take flats more often, or filter the beam.",
+    "limits": "The counts ask for attenuation outside `mask` or above `max_attenuation`. Widen "
+    "the mask to all that is in the beam, or raise the bound. If both are right, check `air`.",
 }
 
 
@@ -40,6 +42,8 @@ def warnings_about(result: Record) -> list[str]:
             + finer
             + advice("noise_scale")
         ]
+        if given := sorted({"mask", "max_attenuation"} & result.settings.keys()):
+            found[0] += f" First check {' and '.join(given)}, which the counts may contradict."
     found = [f"The model does not describe the data. {text}" for text in found]
     found += [text for term in all_terms().values() for text in term.warnings(estimates)]
     if (share := estimates.get("unmeasured", 0)) > MISSING_ANGLES:

@@ -56,7 +56,11 @@ def coarse_draft(
 ) -> tuple[CoarseDraft, float]:
     """Also returns the passes that it took."""
     coarse, ledger = draft_scan(source.geometry, plan), Ledger(math.inf)
-    plain = settings.for_coarse_copy(hardening=settings.term("hardening"))
+    plain = settings.for_coarse_copy(
+        hardening=settings.term("hardening"),
+        mask=settings.mask and settings.mask.coarse(plan, coarse.plan.grid),
+        max_attenuation=settings.max_attenuation,
+    )
     problem = build_problem(backend, coarse.rays(backend, source), coarse.plan, plain, ledger)
     build_solver(problem, coarse.geometry, plain).warm_up()
     fraction = math.prod(coarse.geometry.shape) / math.prod(source.geometry.shape) / coarse.across

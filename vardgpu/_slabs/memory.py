@@ -51,7 +51,7 @@ def solve_bytes(
     optics, (slices, ny, nx) = optics_of(geometry), lattice_of(plan.working).shape
     voxels, pixels = slices * ny * nx, optics.columns * optics.rows
     batch = views_per_batch(optics, voxels, backend.batch_rays) * pixels
-    volumes = VOLUMES[settings.method] + 3 * (settings.probes or 0)
+    volumes = VOLUMES[settings.method] + 3 * (settings.probes or 0) + bool(settings.mask)
     if settings.method == "fbp":
         return 4 * (volumes * voxels + (BATCH_BUFFERS + FRAME_BUFFERS) * (batch + pixels))
     if settings.learns and is_default(settings.prior):

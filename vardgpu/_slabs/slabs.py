@@ -56,8 +56,10 @@ class Slab:
         """`rows` holds its rows of every view."""
         return Reframed(rows, self.views, self.geometry(whole, plan))
 
-    def settings(self, settings: Settings) -> Settings:
-        """With an array of scatter cut down to its rays."""
+    def settings(self, settings: Settings, plan: Plan) -> Settings:
+        """With the mask cut down to its slices, and an array of scatter to its rays."""
+        if settings.mask:
+            settings = settings.with_values(mask=settings.mask.for_slab(plan, self.solved))
         scatter = settings.term("scatter")
         if not isinstance(scatter, np.ndarray):
             return settings

@@ -340,6 +340,7 @@ class FastSolver:
             "momentum": pace.momentum,
             "strength": problem.strength / problem.data_weight,
             "information_weight": problem.information_weight,
+            **problem.limits.arguments(),
         }
         if penalty is None:
             terms = dict.fromkeys(("prior_gradient", "prior_curvature", "xi"))

@@ -82,4 +82,5 @@ class PaperSolver:
             ray_sum=self._ray_sum,
             strength=problem.strength,
             inflation=problem.inflation,
+            **problem.limits.arguments(),
         )

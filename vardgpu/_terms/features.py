@@ -94,6 +94,7 @@ def _keep(problem: Problem, residuals: ResidualImage, plan: Plan, volumes: list[
     if problem.features is not None:
         for volume in (problem.features, problem.mean):
             problem.projector.mask(volume)
+            problem.limits.confine(backend, volume)
         problem.add_known(problem.features, problem.projector)
 
 
