@@ -18,6 +18,10 @@ import vardgpu as vg
 from vardgpu._geometry.base import selected
 from vardgpu._types import Host
 
+DISC, SPARE = 70.0, 1.0  # mm: the Helsinki disc's diameter, and what a mask adds to it
+HARDENING = 0.39  # as learned from its full turn
+SHADOW = 0.05  # of the longest line integral
+
 
 def thorax(data: Path) -> tuple[vg.Scan, vg.Grid]:
     """Lengths in cm."""
@@ -53,6 +57,51 @@ def helsinki(data: Path, views: slice = slice(0, 720, 24)) -> tuple[vg.Scan, vg.
         vg.Grid((512, 512), 0.14832),
         segmentation > 0,
     )
+
+
+def binned_helsinki(data: Path) -> tuple[vg.Scan, vg.Grid]:
+    scan = helsinki(data, slice(720))[0]
+    old: Any = scan.geometry
+    distances = {"source_distance": old.source_distance, "detector_distance": old.detector_distance}
+    geometry = vg.FanBeam(old.angles, columns=280, pixel_size=0.4, **distances)
+    return vg.Scan(scan.counts.reshape(720, -1, 2).sum(axis=2), 2 * scan.flat, geometry), vg.Grid(
+        (256, 256), 0.29664
+    )
+
+
+def circle_from_shadows(scan: vg.Scan, grid: vg.Grid, diameter: float) -> Host:
+    """A mask round the point whose rays best meet the middles of a round object's shadows."""
+    lines = np.log(scan.flat / scan.counts)
+    shadow = lines > SHADOW * lines.max()
+    ends = shadow.argmax(axis=1), shadow.shape[1] - 1 - shadow[:, ::-1].argmax(axis=1)
+    source, detector, along = (scan.geometry.vectors[:, k : k + 2] for k in (0, 3, 6))
+    sides = [detector + (end[:, None] - (shadow.shape[1] - 1) / 2) * along - source for end in ends]
+    middle = sum(side / np.linalg.norm(side, axis=1, keepdims=True) for side in sides)
+    normals = middle[:, ::-1] * [1, -1]
+    centre = np.linalg.lstsq(normals, np.sum(normals * source, axis=1))[0]
+    y, x = grid.coordinates()
+    return np.hypot(x - centre[0], y - centre[1]) <= diameter / 2
+
+
+def missing_angles(data: Path, device: str, path: Path) -> str:
+    """The disc over a part of the turn, with and without what its owner knows of it."""
+    (scan, grid), segmentation = binned_helsinki(data), helsinki(data)[2]
+    options: dict[str, Any] = {"hardening": HARDENING, "device": device}
+    full = vg.reconstruct(scan, grid, **options).mean
+    material = float(np.median(full[circle_from_shadows(scan, grid, DISC)]))
+    figure, rows = Figure((12, 8), layout="constrained"), []
+    for degrees, panels in zip((90, 60, 30), figure.subplots(2, 3).T, strict=True):
+        views = slice(2 * degrees + 1)
+        part = vg.Scan(scan.counts[views], scan.flat, selected(scan.geometry, views))
+        known = {"mask": circle_from_shadows(part, grid, DISC + SPARE), "max_attenuation": material}
+        rows.append([f"{degrees}°"])
+        for axes, given in zip(panels, ({}, known), strict=True):
+            image = vg.reconstruct(part, grid, **options, **given).mean
+            rows[-1].append(f"{matthews(image.repeat(2, 0).repeat(2, 1), segmentation):.3f}")
+            axes.imshow(image, cmap="gray", vmin=0, vmax=1.3 * material)
+            axes.set(title=f"{degrees}°" + ", mask and bound" * bool(given), xticks=[], yticks=[])
+    figure.savefig(path, dpi=80)
+    return table(["Helsinki, binned by 2: Matthews", "plain", "with a mask and a bound"], rows)
 
 
 def matthews(image: Host, segmentation: Host) -> float:
@@ -181,6 +230,8 @@ def main() -> None:
             found = f"{matthews(result.mean, segmentation):.4f}, in {result.passes} passes"
             rows.append([f"Helsinki, 30 views, {method}: Matthews", found])
     text += "\n" + table(["measure", "value"], rows)
+    if not options.quick:
+        text += "\n" + missing_angles(data, device, options.output / "missing-angles.png")
 
     figure = Figure(figsize=(18, 9), layout="constrained")
     for axes, (title, (image, low, high)) in zip(

@@ -14,22 +14,12 @@ import numpy as np
 import scipy.ndimage
 from common import Cells, arguments, by_release, race, table
 from matplotlib.figure import Figure
-from measured import helsinki
+from measured import binned_helsinki, helsinki
 from peers import best_on_lattice, svmbir_reconstruction
 
 import vardgpu as vg
 from vardgpu._geometry.base import selected
 from vardgpu._types import Host
-
-
-def binned_helsinki(data: Path) -> tuple[vg.Scan, vg.Grid]:
-    scan = helsinki(data, slice(720))[0]
-    old: Any = scan.geometry
-    distances = {"source_distance": old.source_distance, "detector_distance": old.detector_distance}
-    geometry = vg.FanBeam(old.angles, columns=280, pixel_size=0.4, **distances)
-    return vg.Scan(scan.counts.reshape(720, -1, 2).sum(axis=2), 2 * scan.flat, geometry), vg.Grid(
-        (256, 256), 0.29664
-    )
 
 
 def scans(data: Path) -> dict[str, tuple[vg.Scan, vg.Grid, int]]:
