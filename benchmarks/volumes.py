@@ -32,9 +32,10 @@ HEADER = [
     "at sharpness",
     "settings tried",
 ]
-LEGEND = """Errors are NRMSE. FDK has the better of the ramp and Hann filters. An empty cell was not run.
-MBIRJAX's seconds include compiling. Its best has positivity, transmission weights and at most 30
-iterations. * marks a sharpness at an end of those tried, so a better one may lie beyond."""
+LEGEND = """Errors are NRMSE. An empty cell was not run. FDK has the better of ramp and Hann.
+MBIRJAX's seconds include compiling, most of all in a process's first run at each size.
+Its best has positivity, transmission weights and at most 30 iterations.
+* marks a sharpness at an end of those tried, so a better one may lie beyond."""
 
 
 @cache
