@@ -16,8 +16,7 @@ struct ResidualLines {
 };
 LANE_KERNEL(residual_lines, ResidualLines, 0)
 
-// Along one axis: the sum of neighbours weighted by taps[|distance|], or with no taps the neighbour
-// of the greatest magnitude. Beyond the grid there is nothing.
+// Along one axis: the sum of neighbours weighted by taps[|distance|]. Beyond the grid there is nothing.
 struct Sweep {
     float* out;
     const float* x;
@@ -28,7 +27,7 @@ struct Sweep {
 
     VARD_METHOD void operator()(const Cursor& at) const {
         const Whole place = period ? at.phase(period) : Whole{};
-        Real found = taps ? taps[0] * at.load(x) : at.load(x);
+        Real found = taps[0] * at.load(x);
         for (int k = 1; k <= radius; ++k) {
             const Index step = k * stride;
             Real before = at.load(x, -step), after = at.load(x, step);
@@ -36,119 +35,89 @@ struct Sweep {
                 before = pick(place >= (int)step, before, splat(0.0f));
                 after = pick(place < period - (int)step, after, splat(0.0f));
             }
-            if (taps) {
-                found += taps[k] * (before + after);
-            } else {
-                found = pick(magnitude(before) > magnitude(found), before, found);
-                found = pick(magnitude(after) > magnitude(found), after, found);
-            }
+            found += taps[k] * (before + after);
         }
         at.store(out, found);
     }
 };
 LANE_KERNEL(sweep, Sweep, 0)
 
-// Replaces a smoothed image by how far it stands from its surroundings, in standard deviations of a
-// noise whose variance is noise * by_slice[z].
-struct Significance {
-    float* smoothed;
-    const float* noise;
-    const float* by_slice;
-    const float* surroundings;
-    int nz;
+// The value at an offset in the slice, or nothing beyond the grid. `place` is the phase in a row.
+VARD_FN Real beside(const Cursor& at, const float* x, Whole place, int nx, int nz, int dy, int dx) {
+    const Real value = at.load(x, ((Index)dy * nx + dx) * nz);
+    return pick((place >= -dx * nz) & (place < (nx - dx) * nz), value, splat(0.0f));
+}
 
-    VARD_METHOD void operator()(const Cursor& at) const {
-        const Real variance = at.load(noise) * at.load_repeated(by_slice, nz);
-        const Real value = at.load(smoothed) - at.load(surroundings);
-        at.store(smoothed, pick(variance > 0.0f, value / root(greater(variance, 1e-30f)), splat(0.0f)));
-    }
-};
-LANE_KERNEL(significance, Significance, 0)
-
-// Keeps the significance only at peaks that are faint, roundish and alone. An edge makes a ridge
-// instead, which noise can break into peaks; but their surroundings slope. Sum: the peaks.
-struct Peaks {
+// The sum of neighbours in the slice, from a table of (dy, dx, weight).
+struct Stroke {
     float* out;
-    const float* significance;
-    const float* surroundings;
-    const float* noise;
-    const float* by_slice;
-    double* partial;
+    const float* x;
+    const float* table;
+    int entries;
     int nx;
     int nz;
-    int lag;  // voxels, over which the peak's shape is judged
-    float threshold;
-    float ceiling;
-    float roundness;  // the least product of its two curvatures, over their mean squared
-    float clutter;    // the most that its surroundings may vary beyond their noise, over its height
-    float slope;      // the most that they may rise from one side of it to the other, likewise
 
     VARD_METHOD void operator()(const Cursor& at) const {
-        const Real own = at.load(significance), size = magnitude(own);
-        const Real sign = pick(own < 0.0f, splat(-1.0f), splat(1.0f));
-        auto fall = [&](int dy, int dx, int dz = 0) {
-            return size - sign * at.load(significance, ((Index)dy * nx + dx) * nz + dz);
-        };
-        auto bend = [&](int dy, int dx) { return fall(dy, dx) + fall(-dy, -dx); };
-        Real least = lesser(lesser(fall(1, 0), fall(-1, 0)), lesser(fall(0, 1), fall(0, -1)));
-        if (nz > 1) {
-            const Whole z = at.phase(nz);
-            least = lesser(least, lesser(pick(z > 0, fall(0, 0, -1), size), pick(z < nz - 1, fall(0, 0, 1), size)));
+        const Whole place = at.phase(nx * nz);
+        Real sum = splat(0.0f);
+        for (const float* tap = table; tap < table + 3 * entries; tap += 3)
+            sum += tap[2] * beside(at, x, place, nx, nz, (int)tap[0], (int)tap[1]);
+        at.store(out, sum);
+    }
+};
+LANE_KERNEL(stroke, Stroke, 0)
+
+// From 0 to 1, where a smoothed image stands out from all of its `sides`, as an edge does not, and
+// the prior has taken a notable part of that. Sum: the marks.
+struct Ridges {
+    float* out;
+    const float* smoothed;  // the mean with its residuals
+    const float* lost;      // the residuals alone
+    const float* noise;     // times by_slice[z], the variance of the height
+    const float* by_slice;
+    const int* sides;  // (dy, dx, dz) for each
+    double* partial;
+    int count;
+    int nx;
+    int nz;
+    float threshold;  // in standard deviations
+    float notable;    // of the height
+
+    VARD_METHOD void operator()(const Cursor& at) const {
+        const Whole place = at.phase(nx * nz), z = at.phase(nz);
+        const Real own = at.load(smoothed), taken = at.load(lost);
+        const Real sign = pick(taken < 0.0f, splat(-1.0f), splat(1.0f));
+        Real least = splat(3e38f), most = splat(1e-20f);
+        for (const int* side = sides; side < sides + 3 * count; side += 3) {
+            const int dz = side[2];
+            const Real other = dz ? pick((z >= -dz) & (z < nz - dz), at.load(smoothed, dz), own)
+                                  : beside(at, smoothed, place, nx, nz, side[0], side[1]);
+            least = lesser(least, sign * (own - other)), most = greater(most, sign * (own - other));
         }
-        const Real yy = bend(lag, 0), xx = bend(0, lag), xy = 0.25f * (bend(lag, lag) - bend(lag, -lag));
-        const auto round = yy * xx - square(xy) > roundness * 0.25f * square(yy + xx);
-        Real ring = splat(0.0f);
-        VARD_UNROLLED
-        for (int k = 0; k < 9; ++k) {
-            const int dy = k / 3 - 1, dx = k % 3 - 1, far = dy && dx ? (5 * lag + 1) / 3 : (7 * lag + 1) / 3;
-            if (dy || dx) ring += square(size - fall(far * dy, far * dx) + 0.1f * size);
-        }
-        const auto alone = ring < 8.0f * (2.0f + square(clutter * size));
-        auto rise = [&](Index step) {
-            return square(at.load(surroundings, lag * step) - at.load(surroundings, -lag * step));
-        };
         const Real variance = at.load(noise) * at.load_repeated(by_slice, nz);
-        const auto level = rise(nz) + rise((Index)nx * nz) < square(slope * size) * variance;
-        const auto peak = round & alone & level & (least >= 0.0f) & (size > threshold) & (size < ceiling);
-        at.store(out, pick(peak, own, splat(0.0f)));
-        at.add(0, pick(peak, splat(1.0f), splat(0.0f)));
+        const Real clear = saturate(least / root(greater(variance, 1e-30f)) - threshold);
+        const Real mark = clear * saturate(sign * taken / (notable * most) - 1.0f);
+        at.store(out, pick(variance > 0.0f, mark, splat(0.0f)));
+        at.add(0, pick(variance > 0.0f, mark, splat(0.0f)));
     }
 };
-LANE_KERNEL(peaks, Peaks, 1)
+LANE_KERNEL(ridges, Ridges, 1)
 
-// Replaces the significance by a soft mask, which reaches to where it has fallen to `level` of the
-// nearby peak; and replaces that peak by 1 - mask.
-struct Outline {
-    float* significance;
-    float* peak;
-    float level;
-
-    VARD_METHOD void operator()(const Cursor& at) const {
-        const Real top = at.load(peak);
-        const Real share = at.load(significance) * top / greater(square(top), 1e-12f);
-        const Real mask = saturate(2.0f * share / level - 1.0f) * saturate(4.0f - 2.0f * share);
-        at.store(significance, mask);
-        at.store(peak, 1.0f - mask);
-    }
-};
-LANE_KERNEL(outline, Outline, 0)
-
-// Moves what the mean has beyond its background, `sum` over `area`, into `features`.
-struct Lift {
+// Moves what was lost from the residuals' image to `features`, where the spread marks say so.
+struct GiveBack {
     float* features;
-    float* mean;
-    const float* mask;
-    const float* sum;
-    const float* area;
+    float* residuals;
+    const float* lost;
+    const float* marks;
+    float gain;
 
     VARD_METHOD void operator()(const Cursor& at) const {
-        const Real m = at.load(mean), background = (at.load(sum) + 1e-4f * m) / (at.load(area) + 1e-4f);
-        const Real lifted = at.load(mask) * (m - background);
-        at.store(features, at.load(features) + lifted);
-        at.store(mean, m - lifted);
+        const Real moved = saturate(gain * at.load(marks)) * at.load(lost);
+        at.store(features, at.load(features) + moved);
+        at.store(residuals, at.load(residuals) - moved);
     }
 };
-LANE_KERNEL(lift, Lift, 0)
+LANE_KERNEL(give_back, GiveBack, 0)
 
 // Adds what the squared, smoothed residual has beyond noise * by_slice[z].
 struct AddExcess {

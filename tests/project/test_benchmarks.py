@@ -64,6 +64,7 @@ def test_the_papers_tables_are_filled_and_kept(tmp_path):
         "speed",
         "scanner",
         "faint",
+        "volumes",
         "traffic",
         "cone",
         "memory",

@@ -12,7 +12,7 @@ from vardgpu._backends.sources import kernels
 from vardgpu._geometry.base import selected
 from vardgpu._slabs.cutting import Cut
 from vardgpu._solvers.fast import Schedule
-from vardgpu._terms.features import _mark_peaks
+from vardgpu._terms.features import Shape
 
 
 def exercise_the_scanner(strength=2, memory=None, **limits):
@@ -30,8 +30,8 @@ def exercise_the_scanner(strength=2, memory=None, **limits):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("vardgpu._plan.problems.BRISK", Schedule(4, 2, 1, (1, 1)))
         patch.setattr("vardgpu._terms.learning.WARM_STEPS", 4)
-        patch.setattr("vardgpu._terms.features.WIDTHS", (1.0,))
-        patch.setattr("vardgpu._terms.features._mark_peaks", lambda *a: _mark_peaks(*a) or True)
+        patch.setattr("vardgpu._terms.features.shapes", lambda _: [Shape(0.7, 0, 1.0, 0.4)])
+        patch.setattr(Shape, "threshold", lambda *_: 0.0)
         return vg.reconstruct(scan, grid, device="cuda", **options, **limits).std
 
 

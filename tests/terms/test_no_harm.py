@@ -116,3 +116,13 @@ def test_the_evidence_is_the_same_on_the_gpu(cuda_device):
     assert cpu.estimates["hardening"] == pytest.approx(gpu.estimates["hardening"], rel=0.01)
     assert cpu.estimates["hardening"] > 0
     assert relative_error(gpu.offsets, cpu.offsets) < 1e-3
+
+
+def test_a_helix_has_no_opposite_rays_to_show_wide_stripes():
+    grid, angles = vg.Grid((48,) * 3), np.arange(160) * np.pi / 16
+    lengths = {"pixel_size": 2.1, "source_distance": 140, "detector_distance": 140}
+    geometry = vg.ConeBeam(angles, rows=12, columns=48, pitch=10, **lengths)
+    scan = vg.simulate(
+        vg.phantom(grid, "porous", seed=1) / 12, geometry, grid, device="cpu", photons=1e4
+    )
+    assert vg.reconstruct(scan, grid, device="cpu", max_passes=4).estimates["stripes"] == 0

@@ -122,7 +122,7 @@ def _corrected(
                 )
 
             volume = images.new_volume()
-            sums[0] += weights @ shaped(residuals.image(volume))
+            sums[0] += weights @ shaped(residuals.left)
             if unmeasured is not None:  # neighbours err together there
                 sums[1] += weights @ np.sqrt(shaped(unmeasured, 2))
             for row in sums[2:]:
@@ -152,11 +152,11 @@ def _resampled(
     result = reconstruct(scan, grid, progress=progress, **options)
     learned = {"strength", "reference_attenuation", *TERMS} - {"scatter"}
     options = options | {name: result.settings[name] for name in learned if name in result.settings}
-    counts, random, draws = to_host(scan.counts), np.random.default_rng(seed), []
-    if result.settings.get("features"):  # twice the noise would be taken for features
-        options["features"] = False
+    given = {name: options[name] for name in ("scatter", "device") if name in options}
+    counts = to_host(result.predict(scan, **given))  # the scan's own would have twice the noise
+    random, draws = np.random.default_rng(seed), []
     with warnings.catch_warnings(), progress_bar(progress, samples, "sample") as show:
-        warnings.simplefilter("ignore", DataWarning)  # redrawn counts have twice the variance
+        warnings.simplefilter("ignore", DataWarning)  # the scan itself has given them
         for done in range(samples):
             redrawn = Scan(random.poisson(counts).astype(np.float32), scan.flat, scan.geometry)
             draws.append(

@@ -33,7 +33,6 @@ def save_state(checkpoint: Checkpoint, solver: FastSolver | PaperSolver, found: 
             "arrays": sorted(arrays),
             "strength": problem.strength,
             "terms": _stored(problem.likelihood.terms),
-            "features": problem.features is not None,
             "passes": problem.ledger.passes,
             "history": problem.ledger.history,
             **asdict(found),
@@ -54,8 +53,6 @@ def restore_state(saved: tuple[Any, dict[str, Any]], solver: FastSolver | PaperS
         problem.likelihood.offsets = Offsets(problem.backend, zeros, zeros + 1, 1.0)
     if problem.likelihood.offsets:
         problem.likelihood.offsets.set_noise_scale(terms.noise_scale)
-    if numbers.get("features"):
-        problem.features = problem.new_volume()
     for name, array in (solver.state()[0] | _model_arrays(problem)).items():
         if array is not None and (name != "offsets_ahead" or name in numbers.get("arrays", ())):
             problem.backend.write(array, read(name))
@@ -64,8 +61,9 @@ def restore_state(saved: tuple[Any, dict[str, Any]], solver: FastSolver | PaperS
     found = Findings(
         numbers["scores"], numbers.get("outliers", 0), numbers.get("dropped_views", [])
     )
-    if problem.features is not None:
-        problem.add_known(problem.features, problem.projector)
+    if numbers.get("features"):  # format 2 kept them apart from the mean while it solved
+        for name in ("mean", "ahead"):
+            problem.backend.write(solver.state()[0][name], (read(name) + read("features")).clip(0))
     if isinstance(solver, FastSolver) and found.outliers:  # they are found again, and not stored
         solver.anchor()
         Outliers(problem).screen(problem.views)
@@ -86,7 +84,7 @@ def _stored(terms: Terms) -> dict[str, Any]:
 
 def _model_arrays(problem: Problem) -> dict[str, Array]:
     offsets = problem.likelihood.offsets
-    arrays = {"features": problem.features}
+    arrays: dict[str, Array] = {}
     if offsets:
         arrays |= {"offsets": offsets.values, "precision": offsets.precision}
         arrays |= {"offsets_ahead": offsets.ahead}

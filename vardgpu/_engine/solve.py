@@ -231,10 +231,7 @@ class _Piece:
         if not self.settings.models_scanner:
             solver.warm_up()
             return Findings()
-        findings = learn(solver, self.settings.unknown)
-        for term in self.settings.terms_on:
-            term.before_solving(solver, self.record.geometry, self.plan)
-        return findings
+        return learn(solver, self.settings.unknown)
 
     def _describe_learning(self, problem: Problem, findings: Findings) -> None:
         record, settings = self.record, learned_settings(problem, self.settings)
@@ -255,7 +252,7 @@ class _Piece:
             "dropped_views": [
                 int(self._slab.views[k]) if self._slab else k for k in findings.dropped_views
             ],
-            "features": problem.features is not None,
+            "features": False,
         }
 
     def add_posterior(self, problem: Problem) -> None:
@@ -279,7 +276,9 @@ class _Piece:
     def _doubt(self, problem: Problem) -> Array:
         """The squared error that the posterior cannot see, on the user's grid; or None."""
         record, backend, inspect = self.record, self._backend, self._oversight.on_residuals
-        if not (problem.lines and (self.settings.learns or inspect)):
+        if not (
+            problem.lines and (self.settings.learns or inspect or self.settings.term("features"))
+        ):
             return None
         extra = unmeasured(problem, record.geometry, self.plan)
         if self.settings.learns:
@@ -287,14 +286,14 @@ class _Piece:
         if problem.ledger.left() < FINISHING_PASSES and not inspect:
             return None if extra is None else self.images.cropped(extra)
         residuals = ResidualImage(problem, record.geometry, self.plan)
+        for term in self.settings.terms_on:
+            term.finish(problem, residuals, self.plan)
+        record.estimates |= problem.found
         if inspect:
             inspect(residuals, self.images, extra)
-        noise = residuals.noise(problem.new_volume(), problem.new_volume())
         if self.settings.term("features"):
-            record.estimates["detection_limits"] = detection_limits(
-                problem, residuals, noise, self.plan
-            )
-        lost = smoothed_away(problem, residuals, noise, self.plan)
+            record.estimates["detection_limits"] = detection_limits(problem, residuals, self.plan)
+        lost = smoothed_away(problem, residuals, self.plan)
         backend.combine(lost, lost, 1.0, extra)
         return self.images.cropped(lost)
 

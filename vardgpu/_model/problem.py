@@ -47,7 +47,7 @@ class Problem:
         mean, variance: (y, x, z), in units of the reference attenuation.
         gradient, information: Φᵀ(y − μ) and s b̃, at the last full pass.
         snr: a typical voxel's attenuation over its Poisson noise.
-        features: faint ones that the data shows, which the prior does not see; or None.
+        features: what the prior flattened, and is given back once the solve ends; or None.
         found: what the terms have to add to the result's estimates.
         views: those that are fitted.
         kept: the slices that are wanted, by which convergence is judged.
@@ -263,6 +263,7 @@ class Problem:
             plain, image = image, self.new_volume() if image is self.mean else image
             backend.combine(image, plain, 1.0, self.features)
             backend.power(image, image, 1)
+            self.projector.mask(image)
         if blur:
             buffers = (backend.empty(image.shape) for _ in range(2))
             image = smoothed(backend, image, (blur, 0), *buffers)[0]

@@ -17,7 +17,12 @@ PASSES = 0.2  # that one filtered back projection is counted as
 
 
 class ResidualImage:
-    """FBP of the residuals at the last full pass. Volumes are (y, x, z), in the solvers' unit."""
+    """FBP of the residuals at the last full pass. Volumes are (y, x, z), in the solvers' unit.
+
+    Attributes:
+        left: that image, less whatever has been given back to the result.
+        noise: times `variance_factors`, the variance of the image once it is smoothed.
+    """
 
     def __init__(self, problem: Problem, geometry: Geometry, plan: Plan) -> None:
         self._problem, self._backend, self._plan = problem, problem.backend, plan
@@ -26,6 +31,9 @@ class ResidualImage:
         self._inverse = FilteredBack(
             self._backend, geometry, plan.working, order=problem.data.order
         )
+        self.left, self.noise = problem.new_volume(), problem.new_volume()
+        self._find_noise(self.noise, self.left)
+        self.image(self.left)
 
     def image(self, out: Array, random: np.random.Generator | None = None) -> Array:
         """With `random`, the image of noise alone, as strong as the scan's."""
@@ -34,11 +42,7 @@ class ResidualImage:
         self._problem.projector.mask(out)
         return out
 
-    def noise(self, out: Array, spare: Array) -> Array:
-        """Times `variance_factors`, this is the variance of the image once it is smoothed.
-
-        `spare` is a volume that may be overwritten.
-        """
+    def _find_noise(self, out: Array, spare: Array) -> Array:
         grid = self._inverse.variance_grid
         shape = lattice_of(grid).stored_shape
         coarse = spare.reshape(-1)[: math.prod(shape)].reshape(shape)

@@ -29,30 +29,32 @@ def smoothed(
 
     Returns `one` and `other`, the one with the result first. `other` may be `x` itself.
     """
-    taps = [gaussian_taps(width) for width in widths]
-    return _sweeps(backend, x, [(backend.upload(t), len(t) - 1) for t in taps], one, other)
-
-
-def strongest(
-    backend: Backend, x: Array, radii: tuple[int, int], one: Array, other: Array
-) -> tuple[Array, Array]:
-    """As `smoothed`, but gives the nearby value of the greatest magnitude."""
-    return _sweeps(backend, x, [(None, radius) for radius in radii], one, other)
-
-
-def _sweeps(
-    backend: Backend, x: Array, filters: list[tuple[Array, int]], one: Array, other: Array
-) -> tuple[Array, Array]:
     _, nx, nz = x.shape
-    axes = [(nx * nz, 0, *filters[0]), (nz, nx * nz, *filters[0])]
-    if nz > 1 and filters[1][1]:
-        axes.append((1, nz, filters[1][0], min(filters[1][1], nz - 1)))
-    for stride, period, taps, radius in axes:
-        backend.launch(
-            "sweep", x.size, out=one, x=x, taps=taps, stride=stride, period=period, radius=radius
-        )
+    level, upright = (gaussian_taps(width) for width in widths)
+    axes = [(nx * nz, 0, level), (nz, nx * nz, level)]
+    if nz > 1 and len(upright) > 1:
+        axes.append((1, nz, upright[:nz]))
+    for stride, period, taps in axes:
+        line = {"taps": backend.upload(taps), "radius": len(taps) - 1}
+        backend.launch("sweep", x.size, out=one, x=x, stride=stride, period=period, **line)
         x, one, other = one, other, one
     return other, one
+
+
+def stroked(backend: Backend, x: Array, length: float, angle: float, out: Array) -> Array:
+    """A Gaussian of this standard deviation in voxels, along one direction of the slice."""
+    direction = np.array([math.sin(angle), math.cos(angle)])
+    step = direction / np.abs(direction).max() * max(round(length / 4), 1)
+    taps = gaussian_taps(length / float(np.hypot(*step)))
+    table = []
+    for k in range(1 - len(taps), len(taps)):
+        low, high = np.floor((k * step).round(6)), np.ceil((k * step).round(6))
+        part = float(np.sum(k * step - low))  # one of the two is whole
+        table += [[*low, taps[abs(k)] * (1 - part)], [*high, taps[abs(k)] * part]]
+    entries = np.array([entry for entry in table if entry[2] > 1e-4], np.float32)
+    shape = {"nx": x.shape[1], "nz": x.shape[2], "entries": len(entries)}
+    backend.launch("stroke", x.size, out=out, x=x, table=backend.upload(entries), **shape)
+    return out
 
 
 def filter_edges(backend: Backend, mean: Array, variance: Array, out: Array) -> Array:

@@ -1,15 +1,15 @@
 """Puts the model together for one piece of a scan, on one device."""
 
 import functools
+
 import numpy as np
-from .._model.first_guess import start_from_fbp
-from .._operators.fbp import is_circular
 
 from .._backends.base import Backend
 from .._geometry.base import Geometry, optics_of
 from .._geometry.coverage import pixel_on_axis, views_for_subsets
 from .._geometry.grid import Grid, lattice_of
 from .._geometry.plan import Plan
+from .._model.first_guess import pays, start_from_fbp
 from .._model.ledger import Ledger
 from .._model.likelihood import Likelihood, ScannerLikelihood, Terms
 from .._model.limits import UNBOUNDED, Limits
@@ -24,7 +24,6 @@ from .._terms.search import FIRST_STRENGTH
 from .._types import Host, PathLike
 from .settings import TERMS, Settings
 
-FBP=False
 FINE_STRENGTH = 1.3
 
 
@@ -63,7 +62,7 @@ def build_problem(
         set_edges(problem, smooth)
     if settings.departures.inflates_variance:
         problem.inflation = settings.oversample**2
-    if FBP and settings.learns and is_circular(optics_of(source.geometry)) and not plan.misses_angles:
+    if settings.learns and pays(source.geometry, plan):
         problem.first_guess = functools.partial(start_from_fbp, geometry=source.geometry, plan=plan)
     for term in settings.terms_on:
         term.attach(problem, source.geometry, settings.term(term.name))

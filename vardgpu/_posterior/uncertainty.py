@@ -29,24 +29,23 @@ NEARLY_COMPLETE = 0.04  # the prior fills in so small a share
 NEARBY = 1 / 12  # of the grid's width
 
 
-def smoothed_away(problem: Problem, residuals: ResidualImage, noise: Array, plan: Plan) -> Array:
+def smoothed_away(problem: Problem, residuals: ResidualImage, plan: Plan) -> Array:
     """(y, x, z): the squared error that the features and the residuals point to."""
     backend, (fine_z, fine, _) = problem.backend, plan.factors
-    extra, image, one, other = (problem.new_volume() for _ in range(4))
+    extra, one, other = (problem.new_volume() for _ in range(3))
     if problem.features is not None:
-        backend.multiply(image, problem.features, problem.features)
+        backend.multiply(other, problem.features, problem.features)
         backend.combine(
-            extra, smoothed(backend, image, (fine, fine_z), one, other)[0], FEATURE_SHARE
+            extra, smoothed(backend, other, (fine, fine_z), one, other)[0], FEATURE_SHARE
         )
-    residuals.image(image)
     for width in RESIDUAL_WIDTHS:
         widths = width * fine, min(width, 2.0) * fine_z
         backend.launch(
             "add_excess",
             extra.size,
             out=extra,
-            smoothed=smoothed(backend, image, widths, one, other)[0],
-            noise=noise,
+            smoothed=smoothed(backend, residuals.left, widths, one, other)[0],
+            noise=residuals.noise,
             by_slice=backend.upload(RESIDUAL_NOISE * residuals.variance_factors(*widths)),
             nz=extra.shape[2],
             share=RESIDUAL_SHARE,

@@ -38,9 +38,7 @@ class Device(Protocol):
 
 def stores(geometry: Geometry, settings: Settings) -> int:
     """The values that are kept for each ray."""
-    known = settings.models_scanner and (
-        settings.term("features") or not optics_of(geometry).planar
-    )
+    known = settings.models_scanner and not optics_of(geometry).planar
     return STORES + bool(known) + isinstance(settings.term("scatter"), np.ndarray)
 
 

@@ -6,9 +6,8 @@ estimate how the gradient has changed, so its error vanishes as the image settle
 raised the objective is undone and repeated more carefully, so the recorded objective never rises.
 """
 
-import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
@@ -137,14 +136,6 @@ class FastSolver:
         """A volume that holds nothing between sweeps."""
         return self._subset_gradient
 
-    @contextlib.contextmanager
-    def lent_volumes(self) -> Iterator[list[Array]]:
-        """Volumes that a caller may overwrite. It must then call `anchor`."""
-        problem, weights = self.problem, self.problem.penalty and self.problem.penalty.weights
-        own = [self._ahead, self._anchor, self._subset_gradient, self._anchor_variance]
-        yield [*own, problem.gradient, weights]
-        self._drop_momentum()
-
     def _drop_momentum(self) -> None:
         self._backend.combine(self._ahead, self.problem.mean)
         if offsets := self.problem.likelihood.offsets:
@@ -164,6 +155,7 @@ class FastSolver:
         backend.combine(problem.mean)
         if problem.first_guess:
             problem.first_guess(problem)
+            problem.first_guess = None  # a fresh start means that FBP was misled, as by outliers
         backend.combine(problem.gradient)
         self._drop_momentum()
         if problem.variance is not None:

@@ -8,8 +8,8 @@ from .._errors import InputError, finite, positive
 from .._geometry.base import Geometry
 from .._geometry.plan import Plan
 from .._model.problem import Problem
+from .._model.residual_image import ResidualImage
 from .._operators.sources import Source
-from .._solvers.fast import FastSolver
 from .._types import Host
 
 
@@ -106,8 +106,8 @@ class Term:
         """After the last review."""
 
     @classmethod
-    def before_solving(cls, solver: FastSolver, geometry: Geometry, plan: Plan) -> None:
-        """If it is on: called once the terms are learned, and before the final epochs."""
+    def finish(cls, problem: Problem, residuals: ResidualImage, plan: Plan) -> None:
+        """If it is on: called once the solve has ended."""
 
     @classmethod
     def reported(cls, value: Any) -> Any:

@@ -1,36 +1,89 @@
-"""Faint features: those that the prior would flatten, though the data shows them.
+"""Gives back the detail that the prior flattened, though the data plainly shows it.
 
-An edge costs the prior something for each voxel of its length, so a wide, faint feature loses to
-the prior however significant it is as a whole. What it loses stays in the residuals. So features
-are sought in the image with its residuals added. Each one joins the model as a term that the prior
-does not see, and the solve goes on.
+An edge costs the prior something for each voxel of its length, so a faint pore, crack or ply loses
+to the prior however significant it is as a whole. What it loses stays in the residuals. So the
+image with its residuals is searched with spots, strokes and sheets, and where one stands out, the
+residuals are given back, smoothed to its shape. Nothing is drawn that is not in them.
 """
 
 import math
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from .._geometry.base import Geometry
+from .._backends.base import Backend
 from .._geometry.grid import lattice_of
 from .._geometry.plan import Plan
 from .._model.problem import Problem
 from .._model.residual_image import ResidualImage
-from .._operators.filters import smoothed, strongest
-from .._solvers.fast import FastSolver
-from .._types import Array
+from .._operators.filters import smoothed, stroked
+from .._types import Array, Host
 from .base import Term
 
-WIDTHS = (1.4, 2.3, 3.8, 6.2)  # of the Gaussians that features are sought with, in voxels
-TALLEST = 2.3  # the same along z, where a slab's overlap limits it
-FALSE_ALARMS = 0.02  # in a slice of noise, at each width
-SURROUND = 2.0  # widths, over which a feature's background is taken
-STRONG = 15.0  # standard deviations; the prior takes little from a feature that stands out more
-LAG, ROUNDNESS = 1.5, 0.85  # widths over which a peak's shape is judged, and how round it must be
-CLUTTER = 0.04  # of its height; among other structure a feature cannot be told from its background
-SLOPE = 0.5  # heights; surroundings that rise by more across a peak make it part of an edge
-REACH, OUTLINE = 2.0, 0.3  # a feature ends within this many widths, at this share of its peak
-DETAIL, GAIN = 0.6, 1.2  # the residuals are smoothed by this share of the width, and made up for it
+STROKES = ((1.3, 7.0), (0.7, 4.0))  # widths and lengths of Gaussians, in voxels
+DIRECTIONS = 8
+SPOTS = (1.2, 2.0, 3.2, 5.0)
+SHEET = (3.0, 0.7)  # in the slice and along z, for what lies level
+TALLEST = 2.3  # along z, where a slab's overlap limits it
+SIDE = 2.5  # widths from a shape's middle to the surroundings that it must stand out from
+FALSE_ALARMS = 0.003  # in a slice of noise, for each shape
+NOTABLE = 0.2  # the fraction of a feature that must be lost, before any is given back
+SPREAD = 12.0  # the gain on a feature's marks as they are spread, so that they reach its rim
+FINER = 0.5  # its residuals are smoothed by this times the root of its width
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A Gaussian, in the solver's voxels: in the slice, along z, and along a stroke."""
+
+    width: float
+    height: float
+    length: float = 0.0
+    angle: float = 0.0
+    level: bool = False
+
+    @property
+    def sides(self) -> Host:
+        """(side, 3): the offsets (y, x, z) of its surroundings."""
+        reach = SIDE * (self.height if self.level else self.width) + 0.5
+        ways = [[math.cos(self.angle), -math.sin(self.angle), 0]]
+        ways = [[0, 0, 1]] if self.level else ways + [[0, 1, 0]] * (not self.length)
+        return np.round(reach * np.r_[ways, np.negative(ways)]).astype(np.int32)
+
+    def variances(self, residuals: ResidualImage) -> Host:
+        """(z,): times the residuals' noise, the variance of its height over its sides' mean."""
+        y, x = np.meshgrid(*[np.linspace(-1.5, 1.5, 49) / (1 + 2 * self.width)] * 2)
+        along, radius = y * math.sin(self.angle) + x * math.cos(self.angle), np.hypot(y, x)
+        power = radius * np.exp(-4 * (np.pi * self.width * radius) ** 2)  # FBP's noise is a ramp
+        sides = np.mean([np.cos(2 * np.pi * (dy * y + dx * x)) for dy, dx, _ in self.sides], axis=0)
+        stroke = np.exp(-4 * (np.pi * self.length * along) ** 2)
+        kept = 1.5 if self.level else (1 - sides) ** 2 * stroke
+        ratio = np.sum(power * kept) / power.sum()
+        return (ratio * residuals.variance_factors(self.width, self.height)).astype(np.float32)
+
+    def threshold(self, plan: Plan) -> float:
+        """In standard deviations; from the expected number of peaks of a smooth random field."""
+        area = 6 * self.width * max(self.width, self.length)
+        peaks = math.prod(lattice_of(plan.working).shape[1:]) / area / FALSE_ALARMS
+        return math.sqrt(2 * math.log(max(peaks, 300.0)))
+
+    def smooth(
+        self, backend: Backend, x: Array, one: Array, other: Array, scale: float = 1.0
+    ) -> tuple[Array, Array]:
+        """As `smoothed`, with its width and height times `scale`."""
+        one, other = smoothed(backend, x, (scale * self.width, scale * self.height), one, other)
+        if not self.length:
+            return one, other
+        return stroked(backend, one, self.length, self.angle, other), one
+
+
+def shapes(plan: Plan) -> list[Shape]:
+    fine_z, fine, _ = plan.factors
+    tall = fine_z * (lattice_of(plan.working).shape[0] > 1)
+    angles = np.arange(DIRECTIONS) * np.pi / DIRECTIONS
+    found = [Shape(fine * w, tall * max(w, 1), fine * n, a) for w, n in STROKES for a in angles]
+    found += [Shape(fine * SHEET[0], tall * SHEET[1], level=True)] * bool(tall)
+    return found + [Shape(fine * width, tall * min(width, TALLEST)) for width in SPOTS]
 
 
 class Features(Term):
@@ -39,87 +92,39 @@ class Features(Term):
     note = "Faint features that the prior would flatten are kept."
 
     @classmethod
-    def before_solving(cls, solver: FastSolver, geometry: Geometry, plan: Plan) -> None:
-        if solver.anchored and solver.problem.ledger.left() > 4:
-            with solver.lent_volumes() as volumes:
-                _keep(solver.problem, ResidualImage(solver.problem, geometry, plan), plan, volumes)
-            solver.anchor(projected=solver.problem.features is None)
+    def finish(cls, problem: Problem, residuals: ResidualImage, plan: Plan) -> None:
+        backend, marked = problem.backend, problem.backend.empty(1, np.float64)
+        total, lost, marks, spare = (problem.new_volume() for _ in range(4))
+        for shape in shapes(plan):
+            finer = FINER / math.sqrt(shape.width)
+            backend.combine(spare, problem.mean, 1.0, residuals.left)
+            if problem.features is not None:
+                backend.combine(spare, spare, 1.0, problem.features)
+            total, spare = shape.smooth(backend, spare, total, spare)
+            lost, spare = shape.smooth(backend, residuals.left, lost, spare, finer)
+            backend.total(
+                "ridges",
+                marks.size,
+                marked,
+                out=marks,
+                smoothed=total,
+                lost=lost,
+                noise=residuals.noise,
+                by_slice=backend.upload(shape.variances(residuals)),
+                sides=backend.upload(shape.sides),
+                count=len(shape.sides),
+                nx=marks.shape[1],
+                nz=marks.shape[2],
+                threshold=shape.threshold(plan),
+                notable=NOTABLE,
+            )
+            if backend.download(marked)[0]:
+                if problem.features is None:
+                    problem.features = problem.new_volume()
+                marks, spare = shape.smooth(backend, marks, spare, marks)
+                parts = {"features": problem.features, "residuals": residuals.left, "lost": lost}
+                backend.launch("give_back", marks.size, marks=marks, gain=SPREAD, **parts)
+        problem.found["features"] = problem.features is not None
 
 
 TERM = Features
-
-
-def threshold(plan: Plan, width: float) -> float:
-    """In standard deviations; from the expected number of peaks of a smooth random field."""
-    peaks = math.prod(lattice_of(plan.working).shape[1:]) / (6 * width**2) / FALSE_ALARMS
-    return math.sqrt(2 * math.log(max(peaks, 300.0)))
-
-
-def search_widths(plan: Plan) -> list[tuple[float, float]]:
-    """In the solver's voxels: in the slice, and along z."""
-    fine_z, fine, _ = plan.factors
-    tall = lattice_of(plan.working).shape[0] > 1
-    return [(width * fine, tall * min(width, TALLEST) * fine_z) for width in WIDTHS]
-
-
-def _keep(problem: Problem, residuals: ResidualImage, plan: Plan, volumes: list[Array]) -> None:
-    backend, (image, noise, one, other, third, fourth) = problem.backend, volumes
-    residuals.image(image)
-    residuals.noise(noise, one)
-    for widths in search_widths(plan):
-        backend.combine(other, problem.mean, 1.0, image)
-        mask, spare = smoothed(backend, other, widths, one, other)
-        around, spare = smoothed(backend, mask, (SURROUND * widths[0], 0), spare, third)
-        by_slice = backend.upload(residuals.variance_factors(*widths))
-        shared = {"surroundings": around, "noise": noise, "by_slice": by_slice, "nz": mask.shape[2]}
-        backend.launch("significance", mask.size, smoothed=mask, **shared)
-        if not _mark_peaks(problem, mask, spare, plan, widths[0], shared):
-            continue
-        radii = math.ceil(REACH * widths[0]), math.ceil(REACH * widths[1])
-        outside, spare = strongest(backend, spare, radii, around, spare)
-        backend.launch("outline", mask.size, significance=mask, peak=outside, level=OUTLINE)
-        if problem.features is None:
-            problem.features = problem.new_volume()
-
-        # The whole feature leaves the mean, or the prior would wear the rest of it down again.
-        backend.multiply(fourth, outside, problem.mean)
-        area, spare = smoothed(backend, outside, (widths[0], 0), spare, outside)
-        total, spare = smoothed(backend, fourth, (widths[0], 0), spare, fourth)
-        parts = {"features": problem.features, "mean": problem.mean, "mask": mask}
-        backend.launch("lift", mask.size, sum=total, area=area, **parts)
-        lost, _ = smoothed(backend, image, (DETAIL * widths[0], DETAIL * widths[1]), area, total)
-        backend.multiply(lost, lost, mask)
-        backend.combine(problem.features, problem.features, 1.0, lost, GAIN)
-        backend.combine(image, image, 1.0, lost, -GAIN)
-    if problem.features is not None:
-        for volume in (problem.features, problem.mean):
-            problem.projector.mask(volume)
-            problem.limits.confine(backend, volume)
-        problem.add_known(problem.features, problem.projector)
-
-
-def _mark_peaks(
-    problem: Problem,
-    significance: Array,
-    out: Array,
-    plan: Plan,
-    width: float,
-    shared: dict[str, Any],
-) -> bool:
-    count = problem.backend.empty(1, np.float64)
-    problem.backend.total(
-        "peaks",
-        out.size,
-        count,
-        out=out,
-        significance=significance,
-        nx=out.shape[1],
-        lag=round(LAG * width),
-        threshold=threshold(plan, width),
-        ceiling=STRONG,
-        roundness=ROUNDNESS,
-        clutter=CLUTTER,
-        slope=SLOPE,
-        **shared,
-    )
-    return bool(problem.backend.download(count)[0])

@@ -6,6 +6,7 @@ Each term brings a gain and its standard error, from something that no object co
 import numpy as np
 import scipy.fft
 
+from .._model.likelihood import ScannerLikelihood
 from .._model.problem import Problem
 from .._model.sample import Sampler
 from .._types import Host
@@ -30,22 +31,30 @@ def gain_over(baseline: Host, scores: Host) -> tuple[float, float]:
     return float(gains.mean()), float(gains.std() / np.sqrt(gains.size))
 
 
-def unseen_scores(problem: Problem, unseen: range) -> tuple[Host, float]:
-    """The image's squared error as each run of these views sees it, noise included; and the mean
-    squared residual. Their `lines` must be up to date.
+def unseen_residuals(problem: Problem, unseen: range) -> tuple[Host, Host]:
+    """(view, row, column): the standardised residuals, and the precision of the line integrals.
+
+    The `lines` of these views must be up to date.
+    """
+    assert isinstance(problem.likelihood, ScannerLikelihood)
+    sampler, residuals, precision = Sampler(problem, ROWS), [], []
+    for views in problem.projector.batches(unseen):
+        residuals.append(sampler.pick(problem.residuals(views)))
+        precision.append(sampler.pick(problem.likelihood.curvature(len(views))))
+    return np.concatenate(residuals), np.concatenate(precision)
+
+
+def image_errors(residuals: Host, precision: Host) -> Host:
+    """The image's squared error as each run of pixels sees it, noise included.
 
     A view samples the error's spectrum along one line, which stands for a wedge whose area grows
-    with the frequency. So the residuals are weighed by the ramp.
+    with the frequency. So the residuals are weighed by the ramp. Rivals must share one `precision`,
+    or the brighter would gain by its own.
     """
-    sampler, squares = Sampler(problem, ROWS), []
-    for views in problem.projector.batches(unseen):
-        residuals = sampler.pick(problem.residuals(views))
-        gaps = residuals / np.sqrt(sampler.pick(problem.likelihood.curvature(len(views))) + 1) if MODE&1 else residuals
-        ramp = (np.arange(gaps.shape[2]) / (2 * gaps.shape[2])) ** 0.5
-        ramp = ramp*np.cos(np.pi*ramp**2)**(MODE>>2)
-        if MODE&2: gaps = scipy.fft.idct(ramp * scipy.fft.dct(gaps))
-        squares.append((gaps**2, residuals**2))
-    errors, misfit = (np.concatenate(parts) for parts in zip(*squares, strict=True))
-    starts = np.unique(np.arange(RUNS) * errors.shape[2] // RUNS)
-    return np.add.reduceat(errors.mean(axis=1), starts, axis=1).ravel(), float(misfit.mean())
-MODE=3
+    columns = residuals.shape[2]
+    frequencies = np.arange(columns) / (2 * columns)
+    # The finest detail is the voxels' own misfit, and no error of their values.
+    response = np.sqrt(frequencies) * np.cos(np.pi * frequencies)
+    gaps = scipy.fft.idct(response * scipy.fft.dct(residuals / np.sqrt(precision + 1)))
+    starts = np.unique(np.arange(RUNS) * columns // RUNS)
+    return np.add.reduceat(np.mean(gaps**2, axis=1), starts, axis=1).ravel()

@@ -5,14 +5,18 @@ from collections.abc import Collection
 from .._model.sample import middle_slice
 from .._solvers.fast import FastSolver
 from .edges import is_blocky, set_edges
-from .judge import gain_over, support, unseen_scores
+from .judge import gain_over, image_errors, support, unseen_residuals
 from .review import Review
 
 # For smooth edges and for sharp: the strength that stands if there is no search, and its step.
-FIRST_STRENGTH, STRENGTH_STEP = {True: 1.6, False: 2.0}, {True: 1.5, False: 2.0}
+FIRST_STRENGTH, STRENGTH_STEP = {True: 1.6, False: 2.0}, {True: 1.7, False: 2.0}
 ROUNDS = 4
+WEAKEST = 0.5  # below this, a gain only shows that the solve has not settled
 FALLING = 1.3  # a noise scale that fell by this factor was the solver's own misfit, and may fall on
-CONVINCING = 1.5  # standard errors; either choice is harmless, so less is asked than of a term
+# Standard errors by which another strength must win, and sharp edges. Either choice is harmless, so
+# less is asked than of a term.
+CONVINCING, SHARP_CONVINCING = 1.0, 1.5
+WEAKER_CONVINCING = 2.0  # one epoch from the same state shows what it gains, but not all its noise
 SHARP_GAIN = 0.1  # the fraction of the misfit beyond the noise that sharp edges must remove
 
 
@@ -46,7 +50,8 @@ class Search:
             own = smooth, strength = self._values.smooth, problem.strength
             rivals = [sharp] * (choosing_edges and smooth and (early or not round_))
             if "strength" in wanted:
-                rivals += [(smooth, strength * STRENGTH_STEP[smooth] ** way) for way in ways]
+                strengths = (strength * STRENGTH_STEP[smooth] ** way for way in ways)
+                rivals += [(smooth, rival) for rival in strengths if rival > WEAKEST]
             if not rivals:
                 return
             moved = self._contest(own, rivals)
@@ -57,27 +62,31 @@ class Search:
 
     def _contest(self, own: tuple[bool, float], rivals: list[tuple[bool, float]]) -> bool:
         """Moves towards the best rival as far as it is supported; returns whether that was far."""
-        solver, problem, scores = self._solver, self._problem, []
+        solver, problem, tried = self._solver, self._problem, []
         rewind = solver.bookmark()
         for setting in (*rivals, own):  # so the steps that are kept are not wasted
             rewind()
             self._take(*setting)
             solver.advance()
             problem.project(self._unseen, problem.edge_filtered(solver.spare))
-            errors, misfit = unseen_scores(problem, self._unseen)
-            scores.append(errors)
-            self.scores.append([setting[1], misfit])
+            residuals, precision = unseen_residuals(problem, self._unseen)
+            tried.append(residuals)
+            misfit = float((residuals**2).mean())
+            self.scores.append([round(setting[1], 2), misfit])
+        scores = [image_errors(residuals, precision) for residuals in tried]
         excess = scores[-1].mean() * max(1 - min(self._values.noise_scale, 1) / misfit, 0)
         best = 0.0
         for (smooth, strength), rival in zip(rivals, scores, strict=False):
             gain, error = gain_over(scores[-1], rival)
-            if smooth != own[0] and support(gain - SHARP_GAIN * excess, error, 1.5):
+            if smooth != own[0] and support(gain - SHARP_GAIN * excess, error, SHARP_CONVINCING):
                 self._review.anchor(solver)
                 self._take(smooth, strength)
                 solver.advance()
                 return True
-            if smooth == own[0] and (kept := float(support(gain, error, CONVINCING))) > best:
-                best, problem.strength = kept, float(f"{own[1] * (strength / own[1]) ** kept:.3g}")
+            doubted = CONVINCING if strength > own[1] else WEAKER_CONVINCING
+            if smooth == own[0] and (kept := float(support(gain, error, doubted))) > best:
+                chosen = round(own[1] * (strength / own[1]) ** kept, 2)
+                best, problem.strength = kept, 1.01 if chosen == 1 else chosen  # 1 is the paper's
         return best > 0.5
 
     def _take(self, smooth: bool, strength: float) -> None:

@@ -39,11 +39,13 @@ class Arcs:
         lines: (arc, row, column).
         harmonics: (arc, harmonic), from `odd_harmonics`.
         mirrors: (column,), each one's place across the axis; NaN if that is off the detector.
+        opposed: whether each ray is measured from both ends, as in a whole turn of a circle.
     """
 
     lines: Host
     harmonics: Host
     mirrors: Host
+    opposed: bool
 
     def bends(self, lag: int) -> Host:
         """Second differences across the detector, scaled to keep the variance of white noise."""
@@ -101,8 +103,8 @@ def common_spread(arcs: Arcs, *, by_row: bool = False) -> Host:
             squares = np.median(arcs.bends(lag), axis=0)[:, lag:-lag] ** 2
             typical = np.median(squares, 1 if by_row else None, keepdims=True) / MEDIAN_SQUARE
             excess = np.minimum(excess, typical)
-        if lag > 1 and arcs.harmonics.shape[1] <= 5:
-            # In half a turn an object can fake wide stripes, so narrower ones must show too.
+        if lag > 1 and not arcs.opposed:
+            # Here an object can fake wide stripes, so narrower ones must show too.
             excess = np.minimum(excess, lag * variance)
         variance = np.maximum(variance, excess * kept * (ROOM**2 if lag <= 1 else kept))
         if lag == 1:  # a few faulty pixels would be in most of the wider bends
@@ -155,7 +157,8 @@ def pixel_errors(arcs: Arcs, spread: Host | float) -> tuple[Host, Host, Host]:
 
     # What both sides share beyond the stripes' size is an edge round the axis, and what is smooth
     # is the object's too.
-    shared = [maximum_filter1d(np.abs(np.median(arcs.bends(lag), axis=0)), 3) for lag in LAGS[::2]]
+    quartiles = [np.quantile(arcs.bends(lag), (0.25, 0.75), axis=0) for lag in LAGS[::2]]
+    shared = [maximum_filter1d(np.abs(np.clip(0, *q)), 3) for q in quartiles]  # in most of the arcs
     ring = np.max([np.minimum(s, arcs.across(s)) ** 2 for s in shared], axis=0)
     ring = np.maximum(ring - ROUND * common, 0)
     smooth = ROUND * gaussian_filter1d(steady, 3) ** 2 + common / 100
@@ -172,7 +175,8 @@ def pixel_errors(arcs: Arcs, spread: Host | float) -> tuple[Host, Host, Host]:
     held = common / np.minimum(common + 2 * maximum_filter1d(ring, 3), 4 * common + noise).clip(
         1e-30
     )
-    return offsets, own, np.maximum(held * common, offsets**2 / 2)
+    bright = np.minimum(arcs.lines.mean(axis=0), 0)  # no object outshines the flat
+    return offsets, own, np.maximum(held * common, np.maximum(offsets**2, bright**2) / 2)
 
 
 def _lone(arcs: Arcs, bends: Host, doubt: Host, common: Host) -> Host:

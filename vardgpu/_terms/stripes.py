@@ -1,7 +1,7 @@
 """Errors in the pixels' gains, which make rings. stripe_evidence.py says how they are told.
 
 The evidence gives each pixel a first offset and a variance. The defaults go on to solve for the
-offsets with the image. For the other methods, a loaded scan's flat takes the first ones.
+offsets with the image. The other methods take the first ones.
 """
 
 from collections.abc import Iterable
@@ -12,10 +12,10 @@ import numpy as np
 
 from .._backends.base import Backend
 from .._geometry.base import Geometry, optics_of
-from .._geometry.coverage import mirrored_columns, views_by_angle
+from .._geometry.coverage import level_row, mirrored_columns, views_by_angle
 from .._model.offsets import Offsets
 from .._model.problem import Problem
-from .._operators.fbp import post_log
+from .._operators.fbp import is_circular, post_log
 from .._operators.sources import Regained, Source
 from .._types import Array, Host
 from .base import Term
@@ -24,6 +24,7 @@ from .stripe_evidence import Arcs, common_spread, odd_harmonics, pixel_errors
 
 ARCS, FEWEST_COLUMNS = 12, 16
 ROWS_AT_ONCE = 16  # on the host; the spread is also taken from this many
+LEVEL = 0.05  # the sine of a rise beyond which opposite rays part, as in laminography
 FAINTEST = 1e-6  # the spread where none is found, so that slabs still seek their faulty pixels
 
 
@@ -105,7 +106,8 @@ def _arcs(
     if hardening:
         lines = np.expm1(np.minimum(hardening * lines, 6)) / hardening
     harmonics = odd_harmonics([optics.headings[views] for views in members])
-    return Arcs(lines, harmonics, mirrored_columns(optics))
+    opposed = is_circular(optics) and level_row(optics)[1] < LEVEL and harmonics.shape[1] > 5
+    return Arcs(lines, harmonics, mirrored_columns(optics), opposed)
 
 
 def _rows(arcs: Arcs, rows: slice) -> Arcs:
