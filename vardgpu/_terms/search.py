@@ -85,7 +85,8 @@ class Search:
                 return True
             doubted = CONVINCING if strength > own[1] else WEAKER_CONVINCING
             if smooth == own[0] and (kept := float(support(gain, error, doubted))) > best:
-                chosen = round(own[1] * (strength / own[1]) ** kept, 2)
+                # Coarsely, so that the back ends' rounding seldom changes the choice.
+                chosen = round(own[1] * (strength / own[1]) ** kept, 1)
                 best, problem.strength = kept, 1.01 if chosen == 1 else chosen  # 1 is the paper's
         return best > 0.5
 
