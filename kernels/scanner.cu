@@ -160,9 +160,9 @@ struct SetAside {
             const Real before = pick(place >= by, gap(-by), splat(0.0f));
             const Real after = pick(place < pixels - by, gap(by), splat(0.0f));
             net += tap * (before + after), gross += tap * (magnitude(before) + magnitude(after));
-            if (k > 2) continue;
-            step = greater(step, pick(place >= by, magnitude(at.load(lines, -by) - at.load(lines)), step));
-            step = greater(step, pick(place < pixels - by, magnitude(at.load(lines, by) - at.load(lines)), step));
+            // From one side to the other, since the fit takes in part of the ray's own fault.
+            const auto within = (place >= by) & (place < pixels - by);
+            if (k <= 2) step = greater(step, pick(within, magnitude(at.load(lines, by) - at.load(lines, -by)), step));
         }
         // Square voxels can misplace an edge's shadow by half their width.
         const auto far = (square(at.load(residuals)) > least_deviance) & (size > least_gap + 0.5f * step);

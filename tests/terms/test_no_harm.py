@@ -126,3 +126,46 @@ def test_a_helix_has_no_opposite_rays_to_show_wide_stripes():
         vg.phantom(grid, "porous", seed=1) / 12, geometry, grid, device="cpu", photons=1e4
     )
     assert vg.reconstruct(scan, grid, device="cpu", max_passes=4).estimates["stripes"] == 0
+
+
+def with_columns(gains, center=31.3, whole=True):
+    """A scan of two rods in which some columns pass only a share of their light."""
+    geometry = vg.ParallelBeam(turn(96) / (2 - whole), columns=64, pixel_size=1 / 32, center=center)
+    lines = chords(geometry, TWO_RODS).reshape(geometry.shape)
+    for column, gain in gains.items():
+        lines[:, column] -= np.log(max(gain, 1e-12))
+    return solve(expose(lines, 2e4).astype(np.float32), geometry)
+
+
+@pytest.mark.parametrize("whole", [True, False])
+@pytest.mark.parametrize(
+    "gains",
+    [{20: 0.5, 43: 0}, {20: 0.5, 43: 0.5}, {32: 0.5}, {31: 0}],
+    ids=["opposite a dead one", "opposite its like", "beside the axis", "dead on the axis"],
+)
+def test_a_faulty_column_is_found_wherever_no_object_could_cast_it(gains, whole):
+    result = with_columns(gains, whole=whole)
+    assert relative_error(result.mean, with_columns({}, whole=whole).mean) < 0.03
+
+
+def test_a_column_that_a_wire_on_the_axis_could_cast_is_left_and_warned_of():
+    result = with_columns({31: 0.7}, center=31)
+    assert result.estimates["faulty_pixels"] == 0
+    assert any("thin wire" in text for text in warnings_about(result))
+    assert not warnings_about(with_columns({}, center=31))
+
+
+def test_a_striped_beam_that_slides_from_its_flat_shows_in_the_air():
+    geometry, _ = scanner("parallel", turn(120) / 2, 1, 96)
+    columns = np.arange(96) - np.linspace(0, 3, 120)[:, None, None]
+    beam = 1 + 0.1 * np.sin(columns / 2.1 + 2)
+    counts = expose(chords(geometry, ROD) - np.log(beam), 5e3)
+    result = solve(counts, geometry, flat=5e3 * beam[0], max_passes=3)
+    assert (result.estimates["stripes"] > 0.01, result.estimates["hardening"]) == (True, 0)
+
+
+def test_a_spot_that_the_image_took_in_does_not_pass_for_an_edge():
+    geometry, _ = scanner("parallel", turn(100), 1, 96)
+    counts = expose(chords(geometry, ROD), 6e4)
+    counts[[11, 40, 77], 0, [47, 35, 58]] *= 3
+    assert solve(counts, geometry, flat=6e4).estimates["outliers"] == 3

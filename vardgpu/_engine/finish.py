@@ -91,6 +91,7 @@ def _joined(parts: list[dict[str, Any]]) -> dict[str, Any]:
         "outliers": sum,
         "faulty_pixels": sum,
         "features": any,
+        "spike_on_axis": any,
         "dropped_views": lambda lists: sorted({view for views in lists for view in views}),
         "detection_limits": lambda tables: np.max(
             [t for t in tables if t] or [[]], axis=0

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter1d, median_filter
 
 from .._types import Host
 
@@ -20,6 +20,7 @@ SHADOW = 0.03  # columns with more than this share of the peak are the object's
 SHORT_BY, WELL_PAST = 2.5, 4
 NARROWEST_OVERLAP = 0.03  # of the detector: the axis is not sought nearer than this to an edge
 NEARBY = 0.03  # of the detector, or three columns: how far a centre may be from `near`
+FAULTY = 3  # columns, of which one may be faulty
 SMOOTHING = 1.5  # columns
 FanAngle = Callable[[Host], Host]
 
@@ -36,6 +37,9 @@ def find_centre(
     """
     if not has_structure(lines):
         return None
+    # A faulty column stays in its place, and would pass for the axis or for another's mirror image.
+    usual = np.median(lines, axis=0)
+    lines = lines - usual + median_filter(usual, FAULTY, mode="nearest")
     pairs = Opposites(lines, angles, fan_angle)
     lines, turn, step = pairs.lines, pairs.turn, pairs.step
     overlap, whole = turn[-1] - np.pi, is_all_in_view(lines)

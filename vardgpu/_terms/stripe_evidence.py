@@ -10,7 +10,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solveh_banded
-from scipy.ndimage import gaussian_filter1d, grey_closing, maximum_filter1d, uniform_filter1d
+from scipy.ndimage import (
+    gaussian_filter1d,
+    grey_closing,
+    maximum_filter1d,
+    median_filter,
+    uniform_filter1d,
+)
 
 from .._types import Host
 from .judge import support
@@ -23,7 +29,9 @@ FAINT = (
 )
 ROOM = 1.3  # the evidence leans towards none, and a prior that is too tight costs more
 MIRROR_ERROR = 0.3  # columns; the centre is never exact, and pixels sample an edge unevenly
-APART = 6.0  # standard deviations, beyond which a pixel is a fault of its own
+APART = 5.0  # standard deviations, beyond which a pixel is a fault of its own
+TRAIL = 5.0  # a ring's bend is at most about 6 times its trail. A fault's must be twice this
+EXACTLY = 0.01  # columns
 # What both sides share beyond this many times the stripes' variance is an edge round the axis.
 ROUND = 7.0
 SPREADS = np.geomspace(1e-4, 0.2, 64)  # that are tried
@@ -108,7 +116,7 @@ def common_spread(arcs: Arcs, *, by_row: bool = False) -> Host:
             excess = np.minimum(excess, lag * variance)
         variance = np.maximum(variance, excess * kept * (ROOM**2 if lag <= 1 else kept))
         if lag == 1:  # a few faulty pixels would be in most of the wider bends
-            first, own, _ = pixel_errors(arcs, np.sqrt(variance))
+            first, own = pixel_errors(arcs, np.sqrt(variance))[:2]
             arcs = replace(arcs, lines=arcs.lines - first * (own > APART * variance))
     return np.sqrt(variance)
 
@@ -126,7 +134,7 @@ def _in_bends(arcs: Arcs, lag: int) -> tuple[Host, Host]:
 def _in_air(arcs: Arcs) -> tuple[Host, Host]:
     """The same for the line integrals themselves, as far as one side is brighter than its flat."""
     lasting, doubt = arcs.one_sided(arcs.lines)
-    level = arcs.lines.max(axis=0)
+    level = arcs.lines.mean(axis=0)
     bright = np.minimum(np.minimum(level, arcs.across(level)), 0)
     return np.minimum(lasting**2, 4 * bright**2), np.where(bright < 0, doubt, 1.0)
 
@@ -144,15 +152,15 @@ def _excess(squares: Host, doubt: Host, *, by_row: bool) -> tuple[Host, Host]:
     return SPREADS[gains.argmax(axis=0)] ** 2, gains.max(axis=0).clip(0)
 
 
-def pixel_errors(arcs: Arcs, spread: Host | float) -> tuple[Host, Host, Host]:
+def pixel_errors(arcs: Arcs, spread: Host | float) -> tuple[Host, Host, Host, Host]:
     """(row, column): a first estimate of each pixel's offset; the variance that it has if it is a
-    fault of its own; and that which it has from the common spread."""
+    fault of its own; that which it has from the common spread; and whether the data cannot tell."""
     bends = arcs.bends(1)
     steady = np.median(bends, axis=0)
     common = np.broadcast_to(np.square(spread), steady.shape)
     scatter = np.median((bends - steady) ** 2, axis=0) / MEDIAN_SQUARE
     scatter = np.maximum(scatter, uniform_filter1d(scatter, 5)) + 1e-12
-    lone = _lone(arcs, bends, scatter / len(bends) + common / 2, common)
+    lone, wires = _lone(arcs, bends, scatter / len(bends))
     own = maximum_filter1d(6 * lone * steady**2, WIDEST_BAND)
 
     # What both sides share beyond the stripes' size is an edge round the axis, and what is smooth
@@ -176,22 +184,31 @@ def pixel_errors(arcs: Arcs, spread: Host | float) -> tuple[Host, Host, Host]:
         1e-30
     )
     bright = np.minimum(arcs.lines.mean(axis=0), 0)  # no object outshines the flat
-    return offsets, own, np.maximum(held * common, np.maximum(offsets**2, bright**2) / 2)
+    return offsets, own, np.maximum(held * common, np.maximum(offsets**2, bright**2) / 2), wires
 
 
-def _lone(arcs: Arcs, bends: Host, doubt: Host, common: Host) -> Host:
-    """(row, column): where the gain jumps, on one side of the axis alone, all through the turn."""
+def _lone(arcs: Arcs, bends: Host, doubt: Host) -> tuple[Host, Host]:
+    """(row, column): where the gain jumps all through the turn, as no object's shadow does; and
+    where only a wire on the axis could be the cause instead."""
     steady = np.median(bends, axis=0)
     size, (lasting, error) = np.abs(steady), arcs.one_sided(bends)
+    # It must stand out from the noise, the common stripes and any layers nearby.
+    usual = median_filter(steady**2, (1, 3 * WIDEST_BAND), mode="mirror") / MEDIAN_SQUARE
     by_opposites = (lasting * steady > 0) & (np.abs(lasting) < 2 * size)
-    by_opposites &= lasting**2 > APART**2 * (error + common / 2)
+    by_opposites &= lasting**2 > APART**2 * np.maximum(error, usual)
     # Half a turn says less of the other side, so there the jump must show in nearly every arc.
     least = np.quantile(bends * np.sign(steady), 1 / len(bends), axis=0)
-    by_arcs = (size**2 > APART**2 / 2 * doubt) & (least > size / 3)
-    # A stripe's bends cancel within a few columns. A rim's do not, and are on both sides.
-    uncancelled = np.abs(3 * uniform_filter1d(steady, 3))
-    rim = np.maximum(arcs.across(maximum_filter1d(size, 3)), uncancelled)
-    return (by_opposites | by_arcs) & (size > 2 * rim)
+    by_arcs = (size**2 > APART**2 * np.maximum(doubt, usual)) & (least > size / 3)
+    # A ring's shadow is on both sides of the axis, and trails inwards. Its bends do not cancel.
+    opposite = arcs.across(maximum_filter1d(size, 3))
+    trailing = np.max([np.abs(np.roll(steady, k, 1) + steady / 2) for k in (-1, 1)], axis=0)
+    # A wire on the axis has no trail. The darker it is, the more exactly it must fill its pixel.
+    apart = np.abs(arcs.mirrors - np.arange(len(arcs.mirrors))) + EXACTLY
+    wire = apart < np.exp(-size * np.sqrt(1.5))
+    rim = np.minimum(opposite, TRAIL * trailing)
+    rim = np.maximum(rim, np.abs(3 * uniform_filter1d(steady, 3)))
+    jumps = (by_opposites | by_arcs) & (size > 2 * rim)
+    return jumps & ~wire, jumps & wire
 
 
 def _integrated(bends: Host, doubt: Host, variance: Host) -> Host:

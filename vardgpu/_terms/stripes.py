@@ -49,8 +49,9 @@ class Stripes(Term):
             step = -(-data.view_shape[1] // ROWS_AT_ONCE)
             found = common_spread(_rows(arcs, slice(step // 2, None, step))).item() if arcs else 0
             values.stripes = rounded(found) or FAINTEST
-        first, own, usual = _by_rows(arcs, values.stripes, data.view_shape[::-1])
+        first, own, usual, wires = _by_rows(arcs, values.stripes, data.view_shape[::-1])
         problem.found["faulty_pixels"] = int(np.sum(own > 9 * values.stripes**2 + own.max() / 100))
+        problem.found["spike_on_axis"] = bool(wires.any())
         if values.stripes > FAINTEST or own.any():
             variance = own + usual + FAINTEST**2
             problem.likelihood.offsets = Offsets(
@@ -68,6 +69,15 @@ class Stripes(Term):
             "faulty_pixels": "{} pixels' gains differ far more than most, which is allowed for.",
         }
         return [text.format(estimates[k]) for k, text in texts.items() if estimates.get(k)]
+
+    @classmethod
+    def warnings(cls, estimates: dict[str, Any]) -> list[str]:
+        text = (
+            "One column, on the axis, stands out in every view. The views cannot tell a faulty "
+            "pixel there from a thin wire, so it is left as measured. If it is faulty, give it a "
+            "flat of zero."
+        )
+        return [text] if estimates.get("spike_on_axis") else []
 
 
 TERM = Stripes
@@ -115,8 +125,8 @@ def _rows(arcs: Arcs, rows: slice) -> Arcs:
 
 
 def _by_rows(arcs: Arcs | None, spread: float | None, shape: tuple[int, int]) -> Host:
-    """`pixel_errors`, as (2, row, column); with no `spread`, under each row's own."""
-    found = np.zeros((3, *shape), np.float32)
+    """`pixel_errors`, as (4, row, column); with no `spread`, under each row's own."""
+    found = np.zeros((4, *shape), np.float32)
     found[2] = (spread or 0) ** 2
     for start in range(0, shape[0] if arcs else 0, ROWS_AT_ONCE):
         assert arcs
