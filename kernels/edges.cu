@@ -1,4 +1,5 @@
-// Filters the edges of a (y, x, z) image, a slice at a time.
+// Filters the edges of a (y, x, z) image, in the planes of two of its axes. These are called y and x
+// here, whichever they are.
 //
 // Where an edge passes, gamma is large and the prior lets go in every direction. So the voxels on
 // it keep their noise, and what the voxels' squares cannot fit blunts it. But a real edge runs on
@@ -28,20 +29,26 @@ struct FilterEdges {
     float* out;
     const float* mean;
     const float* variance;
-    int nx;
-    int nz;
+    int stride_y;
+    int stride_x;
+    int period_y;      // stride times the axis's length; 0 for the outermost axis
+    int period_x;
+    int margin;        // voxels at each end of x that are left as they are
     float doubt;       // where the squared slope is this many variances, half as much is removed
     float along;       // the share of the ripple along a straight edge that is removed
     float round;       // the same where an edge turns
     float steepening;  // of a voxel that is nearly full, or nearly empty
 
-    VARD_METHOD Index furthest() const { return 3 * (Index)(nx + 1) * nz; }
+    VARD_METHOD Index furthest() const { return 3 * ((Index)stride_y + stride_x); }
     VARD_METHOD void operator()(const Cursor& at) const {
-        const Whole place = at.phase(nx * nz);
+        const Whole y = period_y ? at.phase(period_y) : Whole{}, x = at.phase(period_x);
         auto m = [&](int dy, int dx) VARD_INLINED {
-            const Real value = at.load(mean, ((Index)dy * nx + dx) * nz);
-            if (dx == 0) return value;
-            return pick(dx < 0 ? place >= -dx * nz : place < (nx - dx) * nz, value, splat(0.0f));
+            Real value = at.load(mean, dy * stride_y + dx * stride_x);
+            if (dx != 0)
+                value = pick(dx < 0 ? x >= -dx * stride_x : x < period_x - dx * stride_x, value, splat(0.0f));
+            if (period_y == 0) return value;
+            const int step = dy * stride_y;
+            return pick((y >= -step) & (y < period_y - step), value, splat(0.0f));
         };
         // The slopes at the 6 x 6 corners around, weighted by a Gaussian of 1.7 voxels.
         auto tap = [](int k) {
@@ -71,7 +78,8 @@ struct FilterEdges {
         const Real own = m(0, 0), full = (own - low) / (high - low + 1e-20f);
         const Real steeper = steepening * (high - own) * full * (2.0f * full - 1.0f);
         const Real moved = own + steeper - ripple * unsure / (slope + unsure);
-        at.store(out, lesser(greater(moved, low), high));  // so it makes no new peak
+        const auto inner = (x >= margin * stride_x) & (x < period_x - margin * stride_x);
+        at.store(out, pick(inner, lesser(greater(moved, low), high), own));  // so it makes no new peak
     }
 };
 LANE_KERNEL(filter_edges, FilterEdges, 0)

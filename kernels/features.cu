@@ -7,11 +7,13 @@
 struct ResidualLines {
     float* rays;
     const float* weights;
-    int variances;
+    float noise_scale;  // 0, unless variances are wanted
+    float chance;       // a squared residual's part beyond this many variances adds to its own
 
     VARD_METHOD void operator()(const Cursor& at) const {
         const Real w = at.load(weights), noise = root(w + 1e-20f) / (w + 1.0f);
-        at.store(rays, variances ? square(noise) : -noise * at.load(rays));
+        const Real r = at.load(rays), own = noise_scale + greater(square(r) - chance * noise_scale, 0.0f);
+        at.store(rays, noise_scale > 0.0f ? square(noise) * own : -noise * r);
     }
 };
 LANE_KERNEL(residual_lines, ResidualLines, 0)
@@ -68,11 +70,12 @@ struct Stroke {
 LANE_KERNEL(stroke, Stroke, 0)
 
 // From 0 to 1, where a smoothed image stands out from all of its `sides`, as an edge does not, and
-// the prior has taken a notable part of that. Sum: the marks.
+// the prior has taken a notable part of that, and more than two halves of the views differ by. Sum: the marks.
 struct Ridges {
     float* out;
     const float* smoothed;  // the mean with its residuals
     const float* lost;      // the residuals alone
+    const float* streaks;   // the mean square nearby of the halves' difference, smoothed alike
     const float* noise;     // times by_slice[z], the variance of the height
     const float* by_slice;
     const int* sides;  // (dy, dx, dz) for each
@@ -82,6 +85,7 @@ struct Ridges {
     int nz;
     float threshold;  // in standard deviations
     float notable;    // of the height
+    float chance;     // times the root of `streaks`
 
     VARD_METHOD void operator()(const Cursor& at) const {
         const Whole place = at.phase(nx * nz), z = at.phase(nz);
@@ -95,7 +99,8 @@ struct Ridges {
             least = lesser(least, sign * (own - other)), most = greater(most, sign * (own - other));
         }
         const Real variance = at.load(noise) * at.load_repeated(by_slice, nz);
-        const Real clear = saturate(least / root(greater(variance, 1e-30f)) - threshold);
+        const Real clear = saturate(lesser(least / root(greater(variance, 1e-30f)) - threshold,
+                                           sign * taken / root(at.load(streaks) + 1e-30f) - chance));
         const Real mark = clear * saturate(sign * taken / (notable * most) - 1.0f);
         at.store(out, pick(variance > 0.0f, mark, splat(0.0f)));
         at.add(0, pick(variance > 0.0f, mark, splat(0.0f)));

@@ -149,6 +149,7 @@ struct Projection {
     int views;
     int columns;
     int rows;
+    float height;    // of an upright cone's rays, in rows: 0 is thin, and 1 fills the pixel
     int curved;      // columns are evenly spaced in angle
     int parts;       // the GPU cuts each ray into this many, to fill the device
     int accumulate;  // back projection adds to the volume

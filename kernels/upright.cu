@@ -70,11 +70,12 @@ VARD_FN void forward_cone(const Projection& p, Index thread) {
         const Index pillar = (Index)(turn >> 1) * step + (Index)cell * step_across;
         const float *means = settled(p.mean + pillar), *variances = PAIR ? settled(p.square + pillar) : means;
         const float per_span = reciprocal(way.span);
+        const float per_thickness = reciprocal(thickness_of(p.height, way.middle));
 #pragma unroll
         for (int k = 0; k < RUN; ++k) {
             const float z = round_down(column.source_height + rise[k] * way.middle);
             const float lower = way.share * share_under(z + lowest_face, rise[k], way.middle,
-                                                        flatness[k] * per_span);
+                                                        steepness_of(flatness[k], per_span, per_thickness));
 #pragma unroll
             for (int j = 0; j < 2; ++j) {
                 const float weight = j ? way.share - lower : lower;
@@ -125,6 +126,8 @@ VARD_FN void back_cone(const Projection& p, Index thread) {
             const float per_span = reciprocal(way.span);
             const float per_near = reciprocal(way.middle - 0.5f * way.span);
             const float per_far = reciprocal(way.middle + 0.5f * way.span);
+            const float thickness = thickness_of(p.height, way.middle);
+            const float per_thickness = reciprocal(thickness), thick = thickness * per_near;
             const float lowest_face = 0.5f - column.source_height;
             const float *rays = settled(p.mean_rays + line * p.rows);
             const float *square_rays = PAIR ? settled(p.square_rays + line * p.rows) : rays;
@@ -132,14 +135,15 @@ VARD_FN void back_cone(const Projection& p, Index thread) {
 #pragma unroll
             for (int k = 0; k < RUN; ++k) {
                 face[k] = (float)(first_z + k * STRIDE - 1) + lowest_face;
-                row[k] = first_row_of(column, face[k], per_near, per_far);
+                row[k] = first_row_of(column, face[k], per_near, per_far, thick);
             }
             const float reach = fmaxf(fabsf(face[0]), fabsf(face[RUN - 1])) + 1.0f;
 #pragma unroll 1
-            for (int left = rows_across(reach, per_near, per_far); left > 0; --left)
+            for (int left = rows_across(reach, per_near, per_far, thick); left > 0; --left)
 #pragma unroll
                 for (int k = 0; k < RUN; ++k) {
-                    const float rise = rise_of(column, row[k]), steepness = flatness_of(rise) * per_span;
+                    const float rise = rise_of(column, row[k]);
+                    const float steepness = steepness_of(flatness_of(rise), per_span, per_thickness);
                     const float weight = way.share * share_within(face[k], rise, way.middle, steepness);
                     const int at = (int)row[k];
                     const bool inside = (unsigned)at < (unsigned)p.rows;

@@ -37,8 +37,18 @@ VARD_FN Crossing<Real> crossing_of(const Ray<1>& path, const Column& column, Rea
 // A level ray that runs along a face gives half to each side.
 VARD_FN Real flatness_of(Real rise) { return reciprocal(greater(magnitude(rise), 1e-9f)); }
 
+// In voxels, at a crossing. At most one, so that the ray still meets only two.
+template <class T>
+VARD_FN T thickness_of(float height, T middle) {
+    return lesser(greater(height * middle, 1e-30f), 1.0f);
+}
+
+// One over the heights that a ray covers in a crossing: by rising, or by being thick.
+VARD_FN Real steepness_of(Real flatness, float per_span, float per_thickness) {
+    return lesser(flatness * per_span, per_thickness);
+}
+
 // The share of a crossing below a face that lies `face` above the source.
-// `steepness` is flatness_of(rise) / span.
 VARD_FN Real share_under(Real face, Real rise, float middle, Real steepness) {
     return saturate((face - rise * middle) * steepness + 0.5f);
 }
@@ -56,12 +66,13 @@ VARD_FN Real length_of(const Ray<1>& path, const Column& column, Real rise) {
 }
 
 // The rows that may meet a voxel whose lower face is `face` above the source start at this one.
-VARD_FN Real first_row_of(const Column& column, Real face, float per_near, float per_far) {
+// `thick` is a ray's thickness, in rows.
+VARD_FN Real first_row_of(const Column& column, Real face, float per_near, float per_far, float thick) {
     const Real rise = lesser(face * per_near, face * per_far);
-    return -round_down((0.002f - column.level_row) - rise);
+    return -round_down((0.002f + 0.5f * thick - column.level_row) - rise);
 }
 
 // How many rows may meet a voxel that lies within `reach` of the source's height.
-VARD_FN Whole rows_across(Real reach, Real per_near, Real per_far) {
-    return to_whole(per_near + reach * (per_near - per_far) + 1.004f);
+VARD_FN Whole rows_across(Real reach, Real per_near, Real per_far, Real thick) {
+    return to_whole(per_near + reach * (per_near - per_far) + thick + 1.004f);
 }

@@ -17,7 +17,7 @@ from ._model.likelihood import ScannerLikelihood, Terms
 from ._model.measurements import Measurements
 from ._operators.padding import block_means, restored
 from ._operators.sources import ArraySource
-from ._operators.views import ViewProjector
+from ._operators.views import SMOOTH_HEIGHT, ViewProjector
 from ._scan import Scan, checked_flat
 from ._store.record import Record
 from ._terms import all_terms
@@ -154,6 +154,7 @@ def _volumes(
     def masked(grid: Grid, volume: Array) -> tuple[ViewProjector, Array]:
         wide = result.settings.get("oversample", 1) > 1
         projector = ViewProjector(backend, geometry, grid, wide=wide)
+        projector.height = SMOOTH_HEIGHT * _terms(result).smooth
         projector.mask(volume)
         return projector, volume
 

@@ -78,6 +78,7 @@ static void forward_column(const Projection& p, Index line, Real* scratch) {
         const Whole met =
             (ways.share != 0.0f) & (cells >= 0) & (cells < extent) & (layers < path.stop());
         const Real per_spans = reciprocal(ways.span), per_middles = reciprocal(ways.middle);
+        const Real per_thicknesses = reciprocal(thickness_of(p.height, ways.middle));
         // Only the rows that pass within a voxel of the volume are visited.
         auto run_at = [&](float z) {
             const Real row = (z - source) * per_middles + column.level_row;
@@ -89,6 +90,7 @@ static void forward_column(const Projection& p, Index line, Real* scratch) {
             const Index pillar = layers[j] * step + cells[j] * step_across;
             const float *means = p.mean + pillar, *variances = PAIR ? p.square + pillar : means;
             const float share = ways.share[j], middle = ways.middle[j], per_span = per_spans[j];
+            const float per_thickness = per_thicknesses[j];
             const bool near = nz >= 16 && middle < 1.8f;
             const int span = (int)(7 * middle + 1.01f);
             const bool roomy = near && LANES == 8 && pillar + nz + 2 * LANES <= p.ny * row_stride;
@@ -102,8 +104,8 @@ static void forward_column(const Projection& p, Index line, Real* scratch) {
             each_run(
                 first, stop, voxels, span, interior, nz, near, [&](int k, auto at) VARD_INLINED {
                     const Real face = to_real(voxels[k]) + lowest_face;
-                    const Real lower =
-                        share * share_under(face, rise[k], middle, flatness[k] * per_span);
+                    const Real steepness = steepness_of(flatness[k], per_span, per_thickness);
+                    const Real lower = share * share_under(face, rise[k], middle, steepness);
                     const Real upper = share - lower;
                     mean[k] += lower * at(means, 0) + upper * at(means, 1);
                     if (PAIR)
@@ -148,6 +150,8 @@ static void back_view(const Projection& p, int view, int y, int x, int count, in
         const Real per_spans = reciprocal(ways.span);
         const Real per_nears = reciprocal(ways.middle - 0.5f * ways.span);
         const Real per_fars = reciprocal(ways.middle + 0.5f * ways.span);
+        const Real thickness = thickness_of(p.height, ways.middle), thick = thickness * per_nears;
+        const Real per_thicknesses = reciprocal(thickness);
         // Only the voxels that lie within one of the detector's cone are visited.
         const Real low = source - column.level_row * ways.middle - 2.0f;
         const Real high = low + (float)rows * ways.middle + 4.0f;
@@ -157,7 +161,7 @@ static void back_view(const Projection& p, int view, int y, int x, int count, in
         const Whole first_runs = run_at(low), stops = run_at(high + (float)LANES);
         const Real reach = greater(magnitude(greater(low, 0.0f) - source),
                                    magnitude(lesser(high, (float)p.nz) - source));
-        const Whole acrosses = rows_across(reach + 1.0f, per_nears, per_fars);
+        const Whole acrosses = rows_across(reach + 1.0f, per_nears, per_fars, thick);
         const Whole spreads = to_whole(7.0f * per_nears + 1.01f);
         const Whole nears = (7.0f * per_nears + to_real(acrosses) < 15.0f) & -(rows >= 16);
         const bool roomy =
@@ -167,10 +171,12 @@ static void back_view(const Projection& p, int view, int y, int x, int count, in
             const int j = __builtin_ctz(todo), first_run = first_runs[j], stop = stops[j],
                       across = acrosses[j];
             const float share = ways.share[j], middle = ways.middle[j], per_span = per_spans[j];
+            const float per_thickness = per_thicknesses[j];
             Real* __restrict mean = sums + 2 * j * runs, * __restrict squares = mean + runs;
             auto face_of = [&](int k) { return (lanes + (float)(k * LANES - 1)) + lowest_face; };
             for (int k = first_run; k < stop; ++k)
-                starts[k] = to_whole(first_row_of(column, face_of(k), per_nears[j], per_fars[j]));
+                starts[k] =
+                    to_whole(first_row_of(column, face_of(k), per_nears[j], per_fars[j], thick[j]));
             auto add = [&](auto shifts) VARD_INLINED {
                 each_run(first_run, stop, starts, spreads[j], interiors[j], rows, nears[j],
                          [&](int k, auto at) VARD_INLINED {
@@ -178,8 +184,9 @@ static void back_view(const Projection& p, int view, int y, int x, int count, in
                              Real own = {}, other = {};
                              for (int shift = 0; shift < shifts; ++shift) {
                                  const Real rise = rise_of(column, row + (float)shift);
-                                 const Real weight =
-                                     share_within(face, rise, middle, flatness_of(rise) * per_span);
+                                 const Real weight = share_within(
+                                     face, rise, middle,
+                                     steepness_of(flatness_of(rise), per_span, per_thickness));
                                  own += weight * at(rays, shift);
                                  if (PAIR) other += square(weight) * at(square_rays, shift);
                              }
@@ -187,7 +194,9 @@ static void back_view(const Projection& p, int view, int y, int x, int count, in
                              if (PAIR) squares[k] += square(share) * other;
                          });
             };
-            across == 2 ? add(std::integral_constant<int, 2>()) : add(across);
+            across == 2   ? add(std::integral_constant<int, 2>())
+            : across == 3 ? add(std::integral_constant<int, 3>())
+                          : add(across);
         }
     }
 }

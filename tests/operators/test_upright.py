@@ -3,6 +3,7 @@
 from unittest import mock
 
 import numpy as np
+import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
@@ -23,3 +24,36 @@ def test_tall_cones_match_the_general_projector(rows, slices, height, pitch):
     for run in (lambda A: A.forward_pair(volume, volume), lambda A: A.back_pair(rays)):
         for ours, expected in zip(run(upright), run(general), strict=True):
             np.testing.assert_allclose(ours, expected, atol=1e-4 * expected.max())
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.integers(14, 40), st.floats(0.8, 4.5), st.floats(0.1, 1))
+def test_rays_with_a_height_have_an_exact_transpose(rows, pixel, height):
+    lengths = {"source_distance": 90, "detector_distance": 90, "pixel_size": (pixel, 2.1)}
+    geometry = vg.ConeBeam(np.linspace(0.1, 6, 5), rows=rows, columns=9, **lengths)
+    grid, random = vg.Grid((27, 8, 8), support="box"), np.random.default_rng(0)
+    volume, rays = random.random(grid.shape), random.random(geometry.shape)
+    projector = high(geometry, grid, height, "cpu")
+    ahead, back = np.sum(projector.forward(volume) * rays), np.sum(projector.back(rays) * volume)
+    assert ahead == pytest.approx(back, rel=1e-5)
+
+
+def high(geometry, grid, height, device):
+    projector = vg.Projector(geometry, grid, device)
+    projector._views.height = height
+    return projector
+
+
+def test_a_high_ray_is_the_mean_of_thin_ones(device):
+    def cone(rows):
+        lengths = {"source_distance": 900, "detector_distance": 0, "pixel_size": (14.4 / rows, 1)}
+        return vg.ConeBeam([0.3, 2.0], rows=rows, columns=7, **lengths)
+
+    grid, random = vg.Grid((17, 6, 6)), np.random.default_rng(0)
+    volume, rays = random.random(grid.shape), random.random((2, 18, 7))
+    thin = vg.Projector(cone(18 * 50), grid, "cpu")
+    projector = high(cone(18), grid, 1.0, device)
+    expected = thin.forward(volume).reshape(2, 18, 50, 7).mean(axis=2)
+    np.testing.assert_allclose(projector.forward(volume), expected, atol=0.01 * expected.max())
+    expected = thin.back(rays.repeat(50, axis=1) / 50)
+    np.testing.assert_allclose(projector.back(rays), expected, atol=0.01 * expected.max())

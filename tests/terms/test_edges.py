@@ -47,3 +47,23 @@ def test_the_end_slices_are_as_sure_as_the_rest():
     result = vg.reconstruct(stack, device="cpu", features=False)
     for image in (result.mean, result.variance):
         assert max(relative_error(some, image[2]) for some in image) < 1e-3
+
+
+def test_an_edge_is_filtered_whichever_way_it_faces(device):
+    y, x = vg.Grid((160, 160), 1 / 8).coordinates()
+    disc = binned(1.0 * (np.hypot(x - 0.3, y) < 6), 8)
+    backend, errors = select(device), []
+    for axis in range(3):
+        truth = np.expand_dims(disc, axis).repeat(20, axis)
+        noise = np.random.default_rng(0).normal(0, 0.1, truth.shape) * (truth % 1 > 0)
+        image = (truth + noise).clip(0, 1).astype(np.float32)
+        with backend.active():
+            mean, variance = backend.upload(image), backend.upload(0 * image + 0.01)
+            found = backend.download(
+                filter_edges(backend, mean, variance, backend.empty(mean.shape))
+            )
+        inner = np.s_[3:-3, 3:-3, 3:-3]
+        errors.append(
+            relative_error(found[inner], truth[inner]) / relative_error(image[inner], truth[inner])
+        )
+    assert max(errors) < min(0.9, 1.15 * min(errors))

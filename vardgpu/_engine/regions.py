@@ -126,7 +126,7 @@ def _corrected(
             if unmeasured is not None:  # neighbours err together there
                 sums[1] += weights @ np.sqrt(shaped(unmeasured, 2))
             for row in sums[2:]:
-                row += weights @ shaped(residuals.image(volume, random))
+                row += weights @ shaped(residuals.drawn(volume, random))
 
         return add
 

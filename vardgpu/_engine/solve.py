@@ -32,6 +32,7 @@ from .._solvers.paper import PaperSolver
 from .._solvers.sbl import STACKED_PROBES, SblSolver, probe_vectors
 from .._store.record import IMAGES, Record
 from .._terms.learning import Findings, learn
+from .._terms.noise_scale import NoiseScale
 from .._terms.stripes import without_stripes
 from .._types import Array, Host, PathLike
 from .images import Images
@@ -245,6 +246,8 @@ class _Piece:
         record.estimates |= {
             name: TERMS[name].reported(terms[name]) for name in terms
         } | problem.found
+        if "noise_scale" in self._found.estimates.get("learned", ()):
+            record.estimates |= NoiseScale.apart(problem)
         if offsets := problem.likelihood.offsets:
             self._keep_offsets(np.array(self._backend.download(offsets.values)[0].T))
         record.estimates |= {

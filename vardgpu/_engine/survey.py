@@ -26,7 +26,7 @@ from .._slabs.drafts import CoarseDraft, coarse_draft, needs_draft
 from .._slabs.slabs import can_be_cut, sample_of
 from .._terms.base import Unsolved
 from .._terms.learning import learn
-from .._terms.noise_scale import noise_of_counts
+from .._terms.noise_scale import NoiseScale
 
 TALL_CONE = 4 * SAMPLE_ROWS  # slices; a cone with more learns its settings on a sample
 SEARCH_SHARE = 0.25  # of `max_passes`, for the search on the sample
@@ -64,7 +64,9 @@ def divisible(geometry: Geometry, settings: Settings) -> bool:
 
 def is_tall(geometry: Geometry, plan: Plan) -> bool:
     """Whether its settings are learned on a sample even when it is solved whole."""
-    return plan.sample is not None or (not optics_of(geometry).planar and plan.slices > TALL_CONE)
+    optics = optics_of(geometry)
+    tall_cone = not optics.planar and plan.slices > TALL_CONE and not climb(optics).any()
+    return plan.sample is not None or tall_cone
 
 
 def survey(
@@ -148,7 +150,7 @@ def _learn_on_sample(backend: Backend, source: Source, found: Survey) -> Survey:
     problem, geometry = build_problem(backend, sample, plan, settings, ledger), sample.geometry
     del sample  # the problem has its own copy of the rays
     if helix and "noise_scale" in settings.unknown:
-        problem.likelihood.terms.noise_scale = noise_of_counts(problem)
+        problem.likelihood.terms.noise_scale = NoiseScale.measured(problem)
     if helix or ledger.left() < FEWEST_LEARNING_PASSES:
         return replace(found, settings=learned_settings(problem, found.settings))
     findings = learn(build_solver(problem, geometry, settings), settings.unknown)

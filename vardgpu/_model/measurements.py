@@ -94,6 +94,7 @@ class Measurements:
         geometry = source.geometry
         self.order, self._starts = view_order(geometry)
         self.views = range(len(self.order))
+        self.ranks = np.argsort(views_by_angle(optics_of(geometry)))[self.order]  # by angle
         self.blocks = len(self._starts) - 1
         self.view_shape = (geometry.columns, geometry.rows or 1)
         self.pixels = math.prod(self.view_shape)
@@ -138,6 +139,11 @@ class Measurements:
         """The subsets that lie in `within` when the scan is cut into `count`, a power of two."""
         edges = [min(start, within.stop) for start in self._starts[:: self.blocks // count]]
         return [range(a, b) for a, b in zip(edges, edges[1:], strict=False) if b > a]
+
+    def halves(self) -> tuple[range, range]:
+        """Every other view by angle, and the rest."""
+        edge = self._starts[-(-self.blocks // 2)]
+        return self.views[:edge], self.views[edge:]
 
     def split(self) -> tuple[range, range]:
         """Seven views in eight to fit, and every eighth to test on."""

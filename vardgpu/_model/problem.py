@@ -16,6 +16,7 @@ from .ledger import Ledger
 from .likelihood import Likelihood, ScannerLikelihood
 from .limits import Limits
 from .measurements import Measurements, Store
+from .noise import Noise
 from .penalties import Penalty
 
 MOST_FACTOR, LEAST_FACTOR = 1.7, 0.75  # factors on b̃
@@ -47,6 +48,7 @@ class Problem:
         mean, variance: (y, x, z), in units of the reference attenuation.
         gradient, information: Φᵀ(y − μ) and s b̃, at the last full pass.
         snr: a typical voxel's attenuation over its Poisson noise.
+        noise: once `noise_of` has measured it.
         features: what the prior flattened, and is given back once the solve ends; or None.
         found: what the terms have to add to the result's estimates.
         views: those that are fitted.
@@ -70,6 +72,7 @@ class Problem:
         self.features: Array = None
         self.first_guess: Callable[[Problem], None] | None = None
         self.limits = Limits()
+        self.noise: Noise | None = None
         self.found: dict[str, Any] = {}
         self.strength = self.inflation = self.snr = 1.0
         self.views, self.kept = data.views, range(projector.volume_shape[2])

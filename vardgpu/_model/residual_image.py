@@ -14,6 +14,7 @@ from .._types import Array, Host
 from .problem import Problem
 
 PASSES = 0.2  # that one filtered back projection is counted as
+CHANCE = 4.0  # noise variances. What a squared residual has beyond that is its ray's noise too
 
 
 class ResidualImage:
@@ -21,6 +22,7 @@ class ResidualImage:
 
     Attributes:
         left: that image, less whatever has been given back to the result.
+        gap: the even views' part of it, less the odd views'. It holds noise and streaks alone.
         noise: times `variance_factors`, the variance of the image once it is smoothed.
     """
 
@@ -31,24 +33,27 @@ class ResidualImage:
         self._inverse = FilteredBack(
             self._backend, geometry, plan.working, order=problem.data.order
         )
-        self.left, self.noise = problem.new_volume(), problem.new_volume()
+        self.left, self.gap, self.noise = (problem.new_volume() for _ in range(3))
         self._find_noise(self.noise, self.left)
-        self.image(self.left)
+        for half, views in zip((self.left, self.gap), problem.data.halves(), strict=True):
+            self._fill(half, views, 1 / plan.reference)
+            problem.projector.mask(half)
+        self._backend.combine(self.left, self.left, 1.0, self.gap)
+        self._backend.combine(self.gap, self.left, 1.0, self.gap, -2.0)
 
-    def image(self, out: Array, random: np.random.Generator | None = None) -> Array:
-        """With `random`, the image of noise alone, as strong as the scan's."""
-        scale = math.sqrt(1 / self._problem.data_weight) if random else 1.0
-        self._fill(out, scale / self._plan.reference, False, random)
+    def drawn(self, out: Array, random: np.random.Generator) -> Array:
+        """The image of noise alone, as strong as the scan's."""
+        scale = math.sqrt(1 / self._problem.data_weight) / self._plan.reference
+        self._fill(out, self._problem.views, scale, random=random)
         self._problem.projector.mask(out)
         return out
 
-    def _find_noise(self, out: Array, spare: Array) -> Array:
+    def _find_noise(self, out: Array, spare: Array) -> None:
         grid = self._inverse.variance_grid
         shape = lattice_of(grid).stored_shape
         coarse = spare.reshape(-1)[: math.prod(shape)].reshape(shape)
-        self._fill(coarse, 1 / (self._problem.data_weight * self._plan.reference**2), True, None)
+        self._fill(coarse, self._problem.views, self._plan.reference**-2, variances=True)
         self._problem.projector.mask(resample(self._backend, coarse, grid, self._plan.working, out))
-        return out
 
     def variance_factors(self, width: float, height: float) -> Host:
         """(z,), for a Gaussian of these standard deviations in voxels, in the slice and along z."""
@@ -69,21 +74,26 @@ class ResidualImage:
         )
 
     def _fill(
-        self, out: Array, scale: float, variances: bool, random: np.random.Generator | None
+        self,
+        out: Array,
+        within: range,
+        scale: float,
+        *,
+        variances: bool = False,
+        random: np.random.Generator | None = None,
     ) -> None:
         problem, backend = self._problem, self._backend
         assert problem.weights
         backend.combine(out)
-        for views in problem.projector.batches(problem.views):
+        noise = {"noise_scale": variances / problem.data_weight, "chance": CHANCE}
+        for views in problem.projector.batches(within):
             rays = problem.rays[: len(views)]
             if random:
                 backend.write(rays, random.standard_normal(rays.shape, np.float32))
-            elif not variances:
+            else:
                 problem.residuals(views)
             weights = problem.weights.get(views)
-            backend.launch(
-                "residual_lines", rays.size, rays=rays, weights=weights, variances=variances
-            )
+            backend.launch("residual_lines", rays.size, rays=rays, weights=weights, **noise)
             self._inverse.add(views, rays, out, variances=variances)
         backend.combine(out, out, scale)
-        problem.spend(problem.views, PASSES * out.size / problem.voxels)
+        problem.spend(within, PASSES * out.size / problem.voxels)

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array, Host
+from .noise import Noise, measured_noise
 from .problem import Problem
 
-MOST_VIEWS = 192
+MOST_VIEWS, NOISE_ROWS = 192, 4
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,17 @@ class Sampler:
         """`rays_of` gives the rays of one batch of views."""
         batches = self.problem.projector.batches(self.views)
         return np.concatenate([self.pick(rays_of(views)) for views in batches])
+
+
+def noise_of(problem: Problem) -> Noise:
+    """As the counts themselves show it, whatever the fit."""
+    if problem.noise is None:
+        data, sampler = problem.data, Sampler(problem, NOISE_ROWS)
+        by_angle = np.argsort(data.ranks[: len(sampler.views)])
+        counts, flat = (sampler.take(store.get)[by_angle] for store in (data.counts, data.flat))
+        read_variance = problem.likelihood.terms.read_noise**2
+        problem.noise = measured_noise(counts, flat, read_variance) or Noise()
+    return problem.noise
 
 
 def middle_slice(problem: Problem, volume: Array) -> Host:

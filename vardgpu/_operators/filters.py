@@ -11,7 +11,8 @@ from .._types import Array, Host
 REACH = 2.5  # standard deviations, beyond which a Gaussian is cut off
 NARROW = 0.6
 # kernels/edges.cu explains these. They were fitted to simulated objects finer than the grid.
-EDGE_FILTER = {"doubt": 30.0, "along": 0.1, "round": 0.06, "steepening": 0.3}
+EDGE_FILTER = {"doubt": 30.0, "along": 0.1, "round": 0.06, "steepening": 0.25}
+EDGE_REACH = 3  # voxels
 
 
 def gaussian_taps(width: float) -> Host:
@@ -41,10 +42,13 @@ def smoothed(
     return other, one
 
 
-def stroked(backend: Backend, x: Array, length: float, angle: float, out: Array) -> Array:
-    """A Gaussian of this standard deviation in voxels, along one direction of the slice."""
+def stroked(
+    backend: Backend, x: Array, length: float, angle: float, stride: int, out: Array
+) -> Array:
+    """A Gaussian of this standard deviation along one direction of the slice, with taps `stride`
+    voxels apart."""
     direction = np.array([math.sin(angle), math.cos(angle)])
-    step = direction / np.abs(direction).max() * max(round(length / 4), 1)
+    step = stride * direction / np.abs(direction).max()
     taps = gaussian_taps(length / float(np.hypot(*step)))
     table = []
     for k in range(1 - len(taps), len(taps)):
@@ -58,11 +62,22 @@ def stroked(backend: Backend, x: Array, length: float, angle: float, out: Array)
 
 
 def filter_edges(backend: Backend, mean: Array, variance: Array, out: Array) -> Array:
-    """Returns `out`, in which the edges have lost their ripples and some of their width."""
+    """Returns `out`, in which the edges have lost their ripples and some of their width.
+
+    A volume is filtered in its three planes in turn. Nothing is known beyond the ends of z, so the
+    slices there are filtered in their own plane alone.
+    """
     _, nx, nz = mean.shape
-    backend.launch(
-        "filter_edges", out.size, out=out, mean=mean, variance=variance, nx=nx, nz=nz, **EDGE_FILTER
-    )
+    y, x, z = (nx * nz, 0), (nz, nx * nz), (1, nz)
+    steps = [(y, x, mean, out)]
+    if nz > 2 * EDGE_REACH:
+        spare = backend.empty(mean.shape)
+        steps += [(y, z, out, spare), (x, z, spare, out)]
+    for first, second, before, after in steps:
+        plane = zip(("stride_y", "period_y", "stride_x", "period_x"), first + second, strict=True)
+        images = {"out": after, "mean": before, "variance": variance}
+        settings = {**EDGE_FILTER, **dict(plane), "margin": EDGE_REACH * (second is z)}
+        backend.launch("filter_edges", out.size, **images, **settings)
     return out
 
 

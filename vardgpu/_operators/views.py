@@ -14,6 +14,8 @@ from .._geometry.pairing import is_upright
 from .._types import Array, Host
 
 PLANE_RAY_FLOATS, SPACE_RAY_FLOATS, BEAM_FLOATS, COLUMN_FLOATS = 8, 12, 4, 8
+# Voxel means have blurred a smooth object already, so its rays are less than a row high.
+SMOOTH_HEIGHT = 0.6
 
 
 def views_per_batch(optics: Optics, voxels: int, least_rays: int) -> int:
@@ -30,6 +32,10 @@ class ViewProjector:
         wide: average over each detector pixel, in place of the thin ray through its centre.
         order: which of the geometry's views, and in what order.
         least_rays: in a batch, if that is more than the back end asks for.
+
+    Attributes:
+        height: of an upright cone's rays, in rows. A thin ray sees only the nearest slice, and
+            so draws ripples along z.
     """
 
     def __init__(
@@ -60,7 +66,7 @@ class ViewProjector:
 
         # One slice's rays serve a whole stack and are kept; rays in space are traced as needed.
         # An upright cone's columns have paths in the plane, which are kept too.
-        upright = not wide and is_upright(optics, grid)
+        self.upright = upright = not wide and is_upright(optics, grid)
         self._in_plane = planar = optics.planar or upright
         self._columns = self._scaled = None
         if upright:
@@ -69,6 +75,7 @@ class ViewProjector:
         table = (self.views, geometry.columns) if planar else (self.batch, *self.view_shape)
         self._rays = backend.empty((*table, PLANE_RAY_FLOATS if planar else SPACE_RAY_FLOATS))
         self._beams = backend.empty((*table, BEAM_FLOATS)) if wide else None
+        self.height = 0.0
         self._traced = range(0)
         self._tables: dict[range, dict[str, Any]] = {}
 
@@ -138,6 +145,7 @@ class ViewProjector:
             mean_rays=mean_rays,
             square_rays=square_rays,
             accumulate=add,
+            height=self.height,
             **tables,
         )
 

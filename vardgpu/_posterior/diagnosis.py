@@ -7,9 +7,9 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from .._geometry.coverage import mirrored_columns
 from .._geometry.optics import Optics
+from .._model.noise import MEDIAN_SQUARE
 from .._model.problem import Evaluation, Problem
 from .._model.sample import Sampler
-from .._terms.statistics import MEDIAN_SQUARE
 from .._types import Host
 
 RESIDUAL_EDGES = np.linspace(-6, 6, 49)  # of the histogram, in standard deviations

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._geometry.base import optics_of
+from .._model.noise import measured_noise
 from .._types import Host
 from . import levels, noise, references
 from .kinds import recognise
@@ -150,7 +151,8 @@ def _find_gain(scan: MeasuredScan, rows: Host, readings: Host, flats: list[Host]
         if gain is None:
             gain, origin = noise.gain_from_flats(flats, found.dark_variance), "from the flats"
         if gain is None or (origin != "given" and level / gain > MOST_PHOTONS):
-            gain, origin = noise.gain_from_views(signal[scan.by_angle], flat), "from the views"
+            seen = measured_noise(signal[scan.by_angle], flat)
+            gain, origin = seen.variance if seen else None, "from the views"
     if gain is None or (origin != "given" and level / gain > MOST_PHOTONS):
         gain, origin = level / ASSUMED_PHOTONS, "assumed"
         found.notes.append(

@@ -6,8 +6,8 @@ Turning an object about the axis moves its shadow sideways, and keeps each row's
 import numpy as np
 
 from .._errors import InputError
+from .._model.noise import robust_variance
 from .._types import Host
-from .noise import robust_variance
 
 FEWEST = 12  # views, rows and columns
 FAR_MORE = 12.0  # a ratio of variances that no upright scan reaches

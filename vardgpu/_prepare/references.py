@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._model.noise import robust_variance
 from .._types import Host
-from .noise import robust_variance
 
 # A reading is a bright spot when it is above its pixel's median by this many standard deviations,
 # plus this share of the median.

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from .._model.noise import robust_variance
 from .._types import Host
 from .centre import SMOOTHING, FanAngle, Opposites
-from .noise import robust_variance
 
 FEWEST_VIEWS, FEWEST_PAIRS = 12, 6
 CERTAIN = 4.0  # standard errors

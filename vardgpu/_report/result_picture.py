@@ -40,9 +40,9 @@ def plot_result(result: Record, path: PathLike, index: int | None = None) -> Non
     if graphs:
         axes = parts[1].subplots(2 + (result.residuals is not None), 1)
         _plot_convergence(axes[0], result)
-        _plot_fit(axes[1], result.fit, result.estimates.get("noise_scale", 1))
+        _plot_fit(axes[1], result.fit, result.settings.get("noise_scale", 1))
         if result.residuals is not None:
-            limit = RESIDUAL_RANGE * result.estimates.get("noise_scale", 1) ** 0.5
+            limit = RESIDUAL_RANGE * result.settings.get("noise_scale", 1) ** 0.5
             axes[2].imshow(result.residuals, cmap="RdBu", vmin=-limit, vmax=limit, aspect="auto")
             axes[2].set(
                 title="residual sinogram", xlabel="column", ylabel="angle", xticks=[], yticks=[]

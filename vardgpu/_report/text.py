@@ -35,7 +35,7 @@ def warnings_about(result: Record) -> list[str]:
         return "" if in_force else f" Or give {name}='auto'."
 
     found = [CAUSES[cause] + advice(cause) for cause in fit.get("causes", ())]
-    if fit.get("chi_square", 0) > POOR_FIT * estimates.get("noise_scale", 1) and not found:
+    if fit.get("chi_square", 0) > POOR_FIT * result.settings.get("noise_scale", 1) and not found:
         finer = f"Try oversample={result.settings.get('oversample', 1) + 1}."
         found = [
             "The residuals show no pattern, so the gain is too low or the voxels are too coarse. "

@@ -80,6 +80,7 @@ def add_outside(
             projector = build_projector(
                 problem.backend, rays, grid, plan, settings, problem.data.order
             )
+            projector.height = problem.projector.height
             volume = draft(problem.backend, plan, slices)
             projector.mask(volume)
             problem.add_known(volume, projector)

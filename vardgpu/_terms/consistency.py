@@ -12,8 +12,8 @@ import scipy.fft
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import uniform_filter
 
+from .._model.noise import MEDIAN_SQUARE
 from .._types import Host
-from .statistics import MEDIAN_SQUARE
 
 MOST_ORDERS = 20
 # A pixel that an edge crosses lets more through than its mean line integral says, at one energy

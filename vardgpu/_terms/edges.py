@@ -11,6 +11,7 @@ from .._errors import one_of
 from .._model.penalties import AxesPenalty
 from .._model.priors import is_default
 from .._model.problem import Problem
+from .._operators.views import SMOOTH_HEIGHT
 from .._types import Host
 from .base import Term
 
@@ -38,6 +39,7 @@ TERM = Edges
 
 def set_edges(problem: Problem, smooth: bool) -> None:
     problem.likelihood.terms.edges = "smooth" if smooth else "sharp"
+    problem.projector.height = SMOOTH_HEIGHT * smooth
     if isinstance(problem.penalty, AxesPenalty):
         problem.penalty.sharing = 0.5 * smooth
 

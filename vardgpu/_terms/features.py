@@ -27,8 +27,11 @@ SHEET = (3.0, 0.7)  # in the slice and along z, for what lies level
 TALLEST = 2.3  # along z, where a slab's overlap limits it
 SIDE = 2.5  # widths from a shape's middle to the surroundings that it must stand out from
 FALSE_ALARMS = 0.003  # in a slice of noise, for each shape
-NOTABLE = 0.2  # the fraction of a feature that must be lost, before any is given back
-SPREAD = 12.0  # the gain on a feature's marks as they are spread, so that they reach its rim
+NOTABLE = 0.05  # the fraction of a feature that must be lost, before any is given back
+# The loss must be this many times what two halves of the views differ by nearby: for a spot, and
+# for a stroke, which a few views' streaks can mimic.
+CHANCE, NEARBY = (0.5, 2.3), 5.0
+SPREAD = 30.0  # the gain on a feature's marks as they are spread, so that they reach its rim
 FINER = 0.5  # its residuals are smoothed by this times the root of its width
 
 
@@ -70,11 +73,12 @@ class Shape:
     def smooth(
         self, backend: Backend, x: Array, one: Array, other: Array, scale: float = 1.0
     ) -> tuple[Array, Array]:
-        """As `smoothed`, with its width and height times `scale`."""
+        """As `smoothed`, with its sizes times `scale`."""
         one, other = smoothed(backend, x, (scale * self.width, scale * self.height), one, other)
         if not self.length:
             return one, other
-        return stroked(backend, one, self.length, self.angle, other), one
+        stride = max(round(1.5 * scale * self.width), 1)  # what lies between is smooth already
+        return stroked(backend, one, scale * self.length, self.angle, stride, other), one
 
 
 def shapes(plan: Plan) -> list[Shape]:
@@ -96,12 +100,15 @@ class Features(Term):
         backend, marked = problem.backend, problem.backend.empty(1, np.float64)
         total, lost, marks, spare = (problem.new_volume() for _ in range(4))
         for shape in shapes(plan):
-            finer = FINER / math.sqrt(shape.width)
             backend.combine(spare, problem.mean, 1.0, residuals.left)
             if problem.features is not None:
                 backend.combine(spare, spare, 1.0, problem.features)
             total, spare = shape.smooth(backend, spare, total, spare)
-            lost, spare = shape.smooth(backend, residuals.left, lost, spare, finer)
+            lost, spare = shape.smooth(backend, residuals.left, lost, spare)
+            marks, spare = shape.smooth(backend, residuals.gap, marks, spare)
+            backend.multiply(spare, marks, marks)
+            nearby = max(NEARBY * plan.factors[1], 2 * shape.width), 0
+            marks, spare = smoothed(backend, spare, nearby, marks, spare)
             backend.total(
                 "ridges",
                 marks.size,
@@ -109,6 +116,7 @@ class Features(Term):
                 out=marks,
                 smoothed=total,
                 lost=lost,
+                streaks=marks,
                 noise=residuals.noise,
                 by_slice=backend.upload(shape.variances(residuals)),
                 sides=backend.upload(shape.sides),
@@ -117,11 +125,14 @@ class Features(Term):
                 nz=marks.shape[2],
                 threshold=shape.threshold(plan),
                 notable=NOTABLE,
+                chance=CHANCE[bool(shape.length)],
             )
             if backend.download(marked)[0]:
                 if problem.features is None:
                     problem.features = problem.new_volume()
                 marks, spare = shape.smooth(backend, marks, spare, marks)
+                finer = FINER / math.sqrt(shape.width)
+                lost, spare = shape.smooth(backend, residuals.left, lost, spare, finer)
                 parts = {"features": problem.features, "residuals": residuals.left, "lost": lost}
                 backend.launch("give_back", marks.size, marks=marks, gain=SPREAD, **parts)
         problem.found["features"] = problem.features is not None

@@ -1,14 +1,19 @@
-"""The noise's variance over Poisson's, so that a wrong gain does not set the smoothing."""
+"""The variance by which the counts are weighed, so that a wrong gain does not set the smoothing.
 
-from functools import partial
+It is at least the noise that the counts show, which no object raises. Square voxels cannot fit
+counts whose noise is very low, so what the fit leaves beyond the noise is allowed for too, but is
+reported apart, as misfit.
+"""
+
+from typing import Any
 
 import numpy as np
 
 from .._model.problem import Problem
-from .._model.sample import Sampler
-from .._types import Array, Host
+from .._model.sample import noise_of
+from .._types import Host
 from .base import Fit, Term
-from .statistics import CLIP, COUNTING, SAMPLE_ROWS, rounded, typical_variance
+from .statistics import CLIP, COUNTING, rounded, typical_variance
 
 BAND = 4  # columns that are summed, to find the noise that a scintillator has spread over them
 FEWEST_RAYS = 400  # for one estimate of a variance
@@ -22,24 +27,47 @@ class NoiseScale(Term):
     note = "The noise has {:.3g} times the Poisson variance, which is allowed for."
 
     def review(self, fit: Fit) -> None:
-        self.values.noise_scale = rounded(noise_scale(fit.residuals, fit.lines, fit.weights))
+        if (fitted := _left_by_fit(fit.residuals, fit.weights)) is not None:
+            noise = min(noise_of(self.problem).scale, max(1.0, ABSORBED * fitted))
+            poisson = fitted < POISSON[1] <= noise
+            self.values.noise_scale = 1.0 if poisson else _told(max(fitted, noise))
+        else:
+            self.values.noise_scale = 1.0
+
+    @classmethod
+    def measured(cls, problem: Problem) -> float:
+        return _told(noise_of(problem).scale)
+
+    @classmethod
+    def apart(cls, problem: Problem) -> dict[str, float]:
+        """For the estimates: the learned value, as the noise's own part and the misfit's."""
+        whole = problem.likelihood.terms.noise_scale
+        noise = whole if whole == 1 else min(cls.measured(problem), whole)
+        return {cls.name: noise, "misfit": whole / noise}
+
+    @classmethod
+    def notes(cls, estimates: dict[str, Any]) -> list[str]:
+        text = "The fit leaves {:.3g} times the noise's variance, so the image is smoothed more."
+        misfit = estimates.get("misfit", 1)
+        return super().notes(estimates) + [text.format(misfit)] * (misfit > POISSON[1])
 
 
 TERM = NoiseScale
 
 
-def noise_scale(residuals: Host, lines: Host, weights: Host) -> float:
-    """The variance over Poisson's of all that the model does not fit."""
+def _told(scale: float) -> float:
+    return 1.0 if POISSON[0] < scale < POISSON[1] else rounded(scale) or 1.0
+
+
+def _left_by_fit(residuals: Host, weights: Host) -> float | None:
+    """The residuals' variance over Poisson's; None if too few rays count enough to tell."""
     usable = weights > COUNTING
     if usable.sum() < FEWEST_RAYS:
-        return 1.0
+        return None
     limit = CLIP * np.sqrt(max(typical_variance(residuals, weights), 1e-6))
     limit = max(limit, np.quantile(np.abs(residuals[usable]), 0.999))
     values = np.where(usable, residuals.clip(-limit, limit), 0)
-    fitted = max(float(np.mean(values[usable] ** 2)), _band_variance(values, usable))
-    ceiling = roughness(lines - residuals / np.sqrt(np.maximum(weights, COUNTING)), weights)
-    found = max(fitted, min(ceiling, max(1.0, ABSORBED * fitted)))
-    return 1.0 if POISSON[0] < found < POISSON[1] or fitted < POISSON[1] <= found else found
+    return max(float(np.mean(values[usable] ** 2)), _band_variance(values, usable))
 
 
 def _band_variance(values: Host, usable: Host) -> float:
@@ -52,25 +80,3 @@ def _band_variance(values: Host, usable: Host) -> float:
         return 0.0
     variance = np.sum(np.diff(sums) ** 2) / counts.sum()
     return float(variance * (1 - 2 * np.sqrt(4 * BAND / counts.sum())))
-
-
-def roughness(measured: Host, weights: Host) -> float:
-    """The counts' own variance where they are smoothest. The object can only add to it."""
-    least = np.minimum(np.minimum(weights[..., :-2], weights[..., 2:]), weights[..., 1:-1])
-    bends = np.diff(measured, 2) * np.sqrt(least / 6)
-    parts = int(np.clip(np.sum(least > COUNTING) // FEWEST_RAYS, 1, min(8, max(bends.shape[2], 1))))
-    pairs = zip(*(np.array_split(a, parts, axis=2) for a in (bends, least)), strict=True)
-    return min(typical_variance(*pair) for pair in pairs)
-
-
-def noise_of_counts(problem: Problem) -> float:
-    """The noise scale with no fit, from how rough the counts are where they are smoothest."""
-
-    def linearised(views: range, which: int) -> Array:
-        both = problem.buffers(len(views))
-        problem.likelihood.linearise(views, *both)
-        return both[which]
-
-    sampler = Sampler(problem, SAMPLE_ROWS)
-    found = roughness(*(sampler.take(partial(linearised, which=k)) for k in (0, 1)))
-    return 1.0 if POISSON[0] < found < POISSON[1] else rounded(found) or 1.0

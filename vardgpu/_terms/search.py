@@ -95,4 +95,6 @@ class Search:
         self._problem.strength = strength
         if smooth != self._values.smooth:
             set_edges(self._problem, smooth)
-            self._solver.anchor(projected=True)
+            if thinned := self._problem.projector.upright:
+                self._solver.reweigh()
+            self._solver.anchor(projected=not thinned)

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from .._model.noise import MEDIAN_SQUARE
 from .._types import Host
 
 SAMPLE_ROWS = 4
-MEDIAN_SQUARE = 0.455  # of a unit normal
 COUNTING = 3.0  # rays that expect fewer counts are too far from Gaussian to measure noise by
 CLIP = 6.0  # standard deviations; what lies beyond is an outlier, and not noise
 DEVIATIONS = 5.0  # by which a pattern must stand above chance

@@ -18,9 +18,9 @@ from scipy.ndimage import (
     uniform_filter1d,
 )
 
+from .._model.noise import MEDIAN_SQUARE
 from .._types import Host
 from .judge import support
-from .statistics import MEDIAN_SQUARE
 
 # Columns between the pixels that are compared, or 0 for air.
 LAGS = (1, 0, 3, 9)
