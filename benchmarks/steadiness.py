@@ -16,7 +16,7 @@ from measured import thorax
 from shares import part
 
 import vardgpu as vg
-from vardgpu._types import Host
+from vardgpu._report.text import result_lines
 
 PARTS = {"even": "0::2", "odd": "1::2", "a third": "0::3", "a fifth": "0::5"}
 Loader = Callable[[str], tuple[vg.Scan, vg.Grid | None]]
@@ -56,11 +56,14 @@ def scans(data: Path) -> dict[str, Loader]:
     }
 
 
-def level(image: Host, whole: Host) -> float:
-    """The mean over the whole scan's solid, in per cent above the whole's."""
-    smooth = scipy.ndimage.gaussian_filter(whole, 2)
+def compared(part: vg.Result, whole: vg.Result) -> tuple[float, float]:
+    """In per cent, over the whole's solid: the part's mean above the whole's, and where the two
+    agree within their joint bars."""
+    smooth = scipy.ndimage.gaussian_filter(whole.mean, 2)
     solid = smooth > 0.1 * np.quantile(smooth, 0.99)
-    return float(100 * (image[solid].mean() / whole[solid].mean() - 1))
+    agree = np.abs(part.mean - whole.mean) <= 1.96 * np.hypot(part.std, whole.std)
+    level = part.mean[solid].mean() / whole.mean[solid].mean() - 1
+    return float(100 * level), float(100 * agree[solid].mean())
 
 
 def main() -> None:
@@ -78,8 +81,10 @@ def main() -> None:
             for views in PARTS.values()
         ]
         curves = [result.estimates["hardening"] for result in (whole, *parts)]
-        levels = [level(result.mean, whole.mean) for result in parts]
+        levels, agreeing = zip(*(compared(result, whole) for result in parts), strict=True)
         rows.append([name, whole.passes, *levels, f"{min(curves):g} to {max(curves):g}"])
+        rows[-1] += [min(agreeing), 100 * whole.estimates["error"]]
+        print(name, *result_lines(whole), *scan.estimates.get("notes", ()), sep="\n  ", flush=True)
         images = {
             f"{name}, FBP": vg.reconstruct(scan, whole.grid, method="fbp", filter="cosine").mean,
             "defaults": whole.mean,
@@ -91,7 +96,8 @@ def main() -> None:
             axes.set(title=title, xticks=[], yticks=[])
     options.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(options.output / "steadiness.png", dpi=90)
-    print(table(["scan", "passes", *(f"{name}, %" for name in PARTS), "b"], rows))
+    header = ["scan", "passes", *(f"{name}, %" for name in PARTS), "b"]
+    print(table([*header, "least agreement, %", "stated error, %"], rows))
 
 
 if __name__ == "__main__":

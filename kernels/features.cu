@@ -1,5 +1,4 @@
-// Finds faint features in the residual image, and makes the standard deviation. Volumes are
-// (y, x, z).
+// Finds faint features in the residual image. Volumes are (y, x, z).
 #include "launch.h"
 
 // From standardised residuals to the line integrals that the image lacks, or to their variances.
@@ -73,6 +72,7 @@ LANE_KERNEL(stroke, Stroke, 0)
 // the prior has taken a notable part of that, and more than two halves of the views differ by. Sum: the marks.
 struct Ridges {
     float* out;
+    float* doubt;           // the most so far of a clear height times what it has lost
     const float* smoothed;  // the mean with its residuals
     const float* lost;      // the residuals alone
     const float* streaks;   // the mean square nearby of the halves' difference, smoothed alike
@@ -102,6 +102,10 @@ struct Ridges {
         const Real clear = saturate(lesser(least / root(greater(variance, 1e-30f)) - threshold,
                                            sign * taken / root(at.load(streaks) + 1e-30f) - chance));
         const Real mark = clear * saturate(sign * taken / (notable * most) - 1.0f);
+        // It counts from 3 deviations, and up to 8, where the prior has begun to keep it.
+        const Real excess = lesser(square(greater(least, 0.0f)) - 9.0f * variance, 55.0f * variance);
+        const Real height = root(greater(excess, 1e-30f));
+        at.store(doubt, greater(at.load(doubt), pick(variance > 0.0f, height * sign * taken, variance)));
         at.store(out, pick(variance > 0.0f, mark, splat(0.0f)));
         at.add(0, pick(variance > 0.0f, mark, splat(0.0f)));
     }
@@ -123,52 +127,6 @@ struct GiveBack {
     }
 };
 LANE_KERNEL(give_back, GiveBack, 0)
-
-// Adds what the squared, smoothed residual has beyond noise * by_slice[z].
-struct AddExcess {
-    float* out;
-    const float* smoothed;
-    const float* noise;
-    const float* by_slice;
-    int nz;
-    float share;
-
-    VARD_METHOD void operator()(const Cursor& at) const {
-        const Real floor = at.load(noise) * at.load_repeated(by_slice, nz);
-        at.store(out, at.load(out) + share * greater(square(at.load(smoothed)) - floor, 0.0f));
-    }
-};
-LANE_KERNEL(add_excess, AddExcess, 0)
-
-// The mean squared step from a voxel to its four neighbours in the slice.
-VARD_FN Real roughness(const Cursor& at, const float* image, int nx, int nz) {
-    const Real m = at.load(image);
-    const Whole place = at.phase(nx * nz);
-    auto step = [&](Index offset) { return square(at.load(image, offset) - m); };
-    return 0.25f * (step((Index)nx * nz) + step(-(Index)nx * nz) +
-                    pick(place >= nz, step(-nz), splat(0.0f)) +
-                    pick(place < (nx - 1) * nz, step(nz), splat(0.0f)));
-}
-
-// out = shares of the variance v, the roughness g and sqrt(v g), plus `extra`, which may be null.
-struct Calibrate {
-    float* out;
-    const float* variance;
-    const float* mean;
-    const float* extra;
-    int nx;
-    int nz;
-    float posterior_share;
-    float edge_share;
-    float joint_share;
-
-    VARD_METHOD void operator()(const Cursor& at) const {
-        const Real v = at.load(variance), g = roughness(at, mean, nx, nz);
-        const Real own = posterior_share * v + edge_share * g + joint_share * root(v * g + 1e-30f);
-        at.store(out, extra ? own + at.load(extra) : own);
-    }
-};
-LANE_KERNEL(calibrate, Calibrate, 0)
 
 // Trilinear interpolation: voxel (y, x, z) of `out` lies at first + step * (y, x, z) in `coarse`.
 struct Resample {

@@ -33,7 +33,8 @@ class Result(Record):
         objective: at each full pass, after `objective_passes` passes. It never rises.
         passes: all the work, the search for a strength included.
         settings: the arguments, with "auto" replaced by what was chosen.
-        estimates: what was estimated or assumed, in preparing the scan and in solving.
+        estimates: what was estimated or assumed, in preparing the scan and in solving. "error" is
+            the mean's relative error, within "error_range", and "resolution" is a length.
         terms: the final objective, as "data", "prior_mean" and "prior_variance".
         kkt: root-mean-square violations of the optimality conditions for "mean" (in standard
             deviations of the gradient's noise) and for "variance" (relative).
@@ -73,25 +74,26 @@ class Result(Record):
         """
         return predict(self, other, flat, scatter, device)
 
-    def detection_limit(self, size: float) -> float:
+    def detection_limit(self, size: float, *, crack: bool = False) -> float:
         """The least contrast, per unit of length, at which a feature `size` across would be kept.
 
         The feature is a disc in a single slice and a sphere in a volume, and `size` is a length.
+        With `crack`, it is a long, straight crack that wide, which crosses the slices.
         One at the limit is found about nine times in ten, if it lies alone in plain material.
         """
-        if not self.estimates.get("detection_limits"):
+        if not (table := self.estimates.get("crack_limits" if crack else "detection_limits")):
             raise InputError(
                 "This result has no detection limit. It needs the default method with its "
                 "`features` on, and enough passes to finish."
             )
-        sizes, limits = np.log(self.estimates["detection_limits"]).T
+        sizes, limits = np.log(table).T
         size = math.log(positive("size", size))
         # Far below a voxel, only the feature's mass counts.
-        smaller = max(sizes[0] - size, 0) * (2 + (self.grid.shape[:-2] > (1,)))
+        smaller = max(sizes[0] - size, 0) * (1 if crack else 2 + (self.grid.shape[:-2] > (1,)))
         return math.exp(np.interp(size, sizes, limits) + smaller)
 
     def plot(self, path: PathLike, *, index: int | None = None) -> None:
-        """Draws one slice (the middle one by default), its std, the convergence and the fit."""
+        """Draws one slice (the middle one by default), its std, the resolution and the fit."""
         plot_result(self, path, index)
 
     def __repr__(self) -> str:

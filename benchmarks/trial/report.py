@@ -29,10 +29,12 @@ def summary(rows: list[Row]) -> str:
     lines = [
         [fault, len(own), *(geometric_mean(row[key] for row in own) for key in ("error", "off"))]
         + [geometric_mean(row["fbp"] for row in own), _share(own, lambda r: r["warnings"])]
+        + [_share([row for row in own if "stated" in row], _well_stated)]
+        + [_median(row["coverage"] for row in own if "coverage" in row)]
         for fault, own in _groups(rows, "fault").items()
     ]
     header = ["fault", "scans", "defaults, %", "corrections off, %", "FBP's best, %", "warn, %"]
-    parts.append(table(header, lines))
+    parts.append(table([*header, "error well stated, %", "coverage, median"], lines))
     parts += [f"Failed: {row['name']}: {text}\n" for row in rows for text in row["failures"]]
     return "\n".join(filter(None, parts))
 
@@ -64,6 +66,8 @@ def _sound_table(rows: list[Row]) -> str:
         "std within a factor of 1.5, %": share(
             "std_ratio", lambda r: 1 / 1.5 < r["std_ratio"] < 1.5
         ),
+        "error only bounded, %": share("stated", lambda r: not r["stated_range"][0]),
+        "stated error within a factor of 1.5, or a true bound, %": share("stated", _well_stated),
         f"features over {PLAIN_TO_SEE} sigma in FBP": visible(len),
         "their contrast kept, median": visible(median("contrast")),
         "the same by FBP": visible(median("fbp_contrast")),
@@ -152,6 +156,11 @@ def _about(row: Row) -> str:
         f"flux {row['flux']:.0e}, absorbs {row['absorption']:.0%}, "
         f"{row['off_axis']:.1f} off axis, {'file' if row['file'] else 'arrays'}"
     )
+
+
+def _well_stated(row: Row) -> bool:
+    low, high = row["stated_range"]
+    return bool(1 / 1.5 < row["stated"] / row["error"] < 1.5 if low else row["error"] < high)
 
 
 def _harm(row: Row) -> float:

@@ -89,6 +89,9 @@ def measures(case: Case, result: vg.Result) -> Row:
         held = np.abs(error) <= 1.96 * std
         row |= {name: float(100 * held[region].mean()) for name, region in regions.items()}
         row["std_ratio"] = float(np.linalg.norm(std[inside]) / np.linalg.norm(error[inside]))
+    if "error" in result.estimates:
+        row["stated"] = 100 * result.estimates["error"]
+        row["stated_range"] = [100 * end for end in result.estimates["error_range"]]
     return row
 
 

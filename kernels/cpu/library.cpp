@@ -3,6 +3,7 @@
 #include "../axes.cu"
 #include "../edges.cu"
 #include "../features.cu"
+#include "../uncertainty.cu"
 #include "../likelihood.cu"
 #include "../offsets.cu"
 #include "../priors.cu"

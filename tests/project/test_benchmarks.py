@@ -65,6 +65,7 @@ def test_the_papers_tables_are_filled_and_kept(tmp_path):
         "scanner",
         "faint",
         "volumes",
+        "wide",
         "traffic",
         "cone",
         "memory",

@@ -18,6 +18,7 @@ MODULES = (
     "edges",
     "fbp",
     "features",
+    "uncertainty",
     "likelihood",
     "offsets",
     "priors",

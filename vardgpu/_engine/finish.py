@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._operators.beam import joined_beam
+from .._posterior.calibration import Calibration, relative_error
 from .._store.record import Record
 from .._types import Array, Host
 from .survey import Survey
@@ -40,6 +41,9 @@ def finish(found: Survey, pieces: Sequence[Record], drafting: float = 0.0) -> Re
             for cause, count in named.most_common()
             if count >= WIDESPREAD * len(pieces) or cause == "limits"  # they can cut one slab only
         ]
+    estimates = {**found.estimates, **_joined([piece.estimates for piece in pieces])}
+    calibration = Calibration(**estimates.get("calibration", {}))
+    estimates |= relative_error(calibration, *estimates.pop("squares", (0, 0)))
     return dataclasses.replace(
         first,
         geometry=found.geometry,
@@ -50,7 +54,7 @@ def finish(found: Survey, pieces: Sequence[Record], drafting: float = 0.0) -> Re
         objective_passes=history("objective_passes").mean(axis=0),
         passes=math.ceil(found.passes + drafting + sum(work) - 1e-6),
         converged=all(piece.converged for piece in pieces),
-        estimates={**found.estimates, **_joined([piece.estimates for piece in pieces])},
+        estimates=estimates,
         terms={name: sum(piece.terms[name] for piece in pieces) for name in first.terms},
         kkt={name: max(piece.kkt.get(name, 0) for piece in pieces) for name in first.kkt},
         fit=fit,
@@ -93,10 +97,13 @@ def _joined(parts: list[dict[str, Any]]) -> dict[str, Any]:
         "features": any,
         "spike_on_axis": any,
         "dropped_views": lambda lists: sorted({view for views in lists for view in views}),
-        "detection_limits": lambda tables: np.max(
-            [t for t in tables if t] or [[]], axis=0
-        ).tolist(),
+        "squares": lambda pairs: np.sum(pairs, axis=0).tolist(),
+        **dict.fromkeys(("detection_limits", "crack_limits"), _worst),
     }
     for name in ways.keys() & joined.keys():
         joined[name] = ways[name]([part[name] for part in parts if name in part])
     return joined
+
+
+def _worst(tables: list[list[Any]]) -> Any:
+    return np.max([table for table in tables if table] or [[]], axis=0).tolist()

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import correlate1d
+from scipy.ndimage import gaussian_filter
 from scipy.sparse import csr_array
 
 from .._backends import to_host
@@ -24,7 +24,7 @@ from .reconstruct import reconstruct, run
 from .solve import Inspector
 
 NOISE_IMAGES = 40  # an error bar is itself uncertain by 1 / √(2 × this)
-MISSED = 0.04  # of the image's second difference: the blur by which voxels and rays differ
+SHARED, DETAIL = 0.4, 2.0  # a fraction of std, and the voxels within which it is shared
 FALLBACK_SAMPLES = 64
 
 
@@ -135,9 +135,17 @@ def _corrected(
     for message in warnings_about(result):
         warn(message)
     image = to_host(result.mean)
-    bend = members @ np.sum([correlate1d(image, [1, -2, 1], axis) for axis in (-1, -2)], 0).ravel()
-    errors = np.sqrt(np.mean(sums[2:] ** 2, axis=0) + sums[1] ** 2 + (MISSED * bend) ** 2)
-    return members @ image.ravel() + sums[0], errors
+    level = result.estimates.get("hardening_doubt", 0.0) * (means := members @ image.ravel())
+    blurred = 0.0 if result.std is None else members @ _shared_error(image, to_host(result.std))
+    errors = np.sqrt(np.mean(sums[2:] ** 2, axis=0) + sums[1] ** 2 + blurred**2 + level**2)
+    return means + sums[0], errors
+
+
+def _shared_error(image: Host, std: Host) -> Host:
+    """Flat: the part of `std` that does not average out. It has the sign of the image's detail, so
+    it adds up in a thin region and cancels in one that holds both sides of an edge."""
+    detail = image - gaussian_filter(image, DETAIL)
+    return (SHARED * std * detail / np.sqrt(gaussian_filter(detail**2, DETAIL) + 1e-30)).ravel()
 
 
 def _resampled(

@@ -1,6 +1,6 @@
 """What a checkpoint holds, and how a solver continues from it."""
 
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any, Protocol
 
 import numpy as np
@@ -58,9 +58,7 @@ def restore_state(saved: tuple[Any, dict[str, Any]], solver: FastSolver | PaperS
             problem.backend.write(array, read(name))
     solver.restore(numbers["solver"])
     problem.strength = numbers["strength"]
-    found = Findings(
-        numbers["scores"], numbers.get("outliers", 0), numbers.get("dropped_views", [])
-    )
+    found = Findings(**{f.name: numbers[f.name] for f in fields(Findings) if f.name in numbers})
     if numbers.get("features"):  # format 2 kept them apart from the mean while it solved
         for name in ("mean", "ahead"):
             problem.backend.write(solver.state()[0][name], (read(name) + read("features")).clip(0))

@@ -22,9 +22,8 @@ from .._operators.fbp import filtered_back_projection
 from .._operators.sources import Source
 from .._plan.problems import build_problem, build_projector, build_solver
 from .._plan.settings import TERMS, USES, Settings
-from .._posterior.detection import detection_limits
 from .._posterior.diagnosis import fit_of
-from .._posterior.uncertainty import calibrated_variance, smoothed_away, unmeasured
+from .._posterior.uncertainty import unmeasured
 from .._slabs.drafts import DRAFT_STEPS, Draft, add_outside
 from .._slabs.slabs import Slab
 from .._solvers.fast import FastSolver
@@ -35,12 +34,12 @@ from .._terms.learning import Findings, learn
 from .._terms.noise_scale import NoiseScale
 from .._terms.stripes import without_stripes
 from .._types import Array, Host, PathLike
+from .error_bars import read_residuals, squared_std
 from .images import Images
 from .outside import padding_of
 from .resume import Checkpoint, restore_state, save_state
 from .survey import Survey, learned_settings
 
-FINISHING_PASSES = 0.5  # for the residuals that std needs
 SETTLING_PASSES = 20  # after which the residuals are worth reading, converged or not
 
 # Is given the residuals' image, a way to crop it, and the squared error where rays are missing.
@@ -99,16 +98,19 @@ def solve(
         record.converged, record.gamma = solver.converged, piece.images.gamma(solver.weights)
         record.variance = piece.images.variance(piece.images.cropped(solver.variance))
         record.std = piece.images.std(piece.images.cropped(solver.variance))
+        image = problem.image()
     else:
-        piece.minimise(problem)
-        piece.add_posterior(problem)
-    record.mean = piece.images.mean(problem.image())
+        image = piece.add_posterior(problem, piece.minimise(problem).unseen)
+    record.mean = piece.images.mean(image)
+    if record.std is not None:
+        kept = (a[slab.inner] if slab else a for a in (record.std, record.mean))
+        record.estimates["squares"] = [problem.dot(a, a) for a in kept]
     record.objective_passes, record.objective = np.reshape(problem.ledger.history, (-1, 2)).T
     record.settings["reference_attenuation"] = piece.plan.reference
     record.estimates["work"] = piece.share * (problem.ledger.passes - found.passes)
     if any(found.plan.margins):
         record.estimates["padding"] = list(found.plan.margins)
-        record.padding = padding_of(backend, problem.image(), found.plan, slab, draft)
+        record.padding = padding_of(backend, image, found.plan, slab, draft)
     return record
 
 
@@ -191,7 +193,7 @@ class _Piece:
             add_outside(problem, found.geometry, found.plan, self.settings, self._slab, self._draft)
         return problem
 
-    def minimise(self, problem: Problem) -> None:
+    def minimise(self, problem: Problem) -> Findings:
         record, (evaluation, findings) = self.record, self._iterate(problem)
         record.terms = {k: getattr(evaluation, k) for k in ("data", "prior_mean", "prior_variance")}
         if not problem.stale:
@@ -203,6 +205,7 @@ class _Piece:
             settled=record.converged or problem.ledger.passes > SETTLING_PASSES,
         )
         self._describe_learning(problem, findings)
+        return findings
 
     def _iterate(self, problem: Problem) -> tuple[Evaluation, Findings]:
         """Runs the solver. Its volumes are freed on return, which makes room for the result's."""
@@ -258,47 +261,30 @@ class _Piece:
             "features": False,
         }
 
-    def add_posterior(self, problem: Problem) -> None:
-        record, images = self.record, self.images
+    def add_posterior(self, problem: Problem, unseen: list[float]) -> Array:
+        """Returns the finished image, as the solvers hold it."""
+        record, images, inspect = self.record, self.images, self._oversight.on_residuals
+        where = record.geometry, self.plan
         if problem.penalty and problem.penalty.weights is not None:
             record.gamma = images.gamma(problem.penalty.weights)
         problem.release()
         release_freed_memory()
-        extra = self._doubt(problem)
-        if problem.variance is None:
-            return
-        record.settings["strength"] = problem.strength
-        variance = images.cropped(problem.variance)
-        if not self.settings.departures.calibrates_std:
-            record.std = images.std(images.cropped(problem.variance))
-        else:
-            mean, fine = images.cropped(problem.image()), self.settings.oversample
-            record.std = images.std(calibrated_variance(problem, mean, variance, extra, fine))
-        record.variance = images.variance(variance)
 
-    def _doubt(self, problem: Problem) -> Array:
-        """The squared error that the posterior cannot see, on the user's grid; or None."""
-        record, backend, inspect = self.record, self._backend, self._oversight.on_residuals
-        if not (
-            problem.lines and (self.settings.learns or inspect or self.settings.term("features"))
-        ):
-            return None
-        extra = unmeasured(problem, record.geometry, self.plan)
+        def look(residuals: ResidualImage) -> object:
+            return inspect and inspect(residuals, images, unmeasured(problem, *where))
+
+        maps = read_residuals(problem, self.settings, *where, look if inspect else None)
+        image = problem.image()
+        if problem.variance is not None:
+            record.settings["strength"], squares = problem.strength, problem.variance
+            if self.settings.departures.calibrates_std:
+                squares = squared_std(problem, image, maps, unseen, *where, self._found.estimates)
+            record.std = images.std(images.cropped(squares))
+            record.variance = images.variance(images.cropped(problem.variance))
         if self.settings.learns:
             record.estimates["unmeasured"] = self.plan.unmeasured
-        if problem.ledger.left() < FINISHING_PASSES and not inspect:
-            return None if extra is None else self.images.cropped(extra)
-        residuals = ResidualImage(problem, record.geometry, self.plan)
-        for term in self.settings.terms_on:
-            term.finish(problem, residuals, self.plan)
         record.estimates |= problem.found
-        if inspect:
-            inspect(residuals, self.images, extra)
-        if self.settings.term("features"):
-            record.estimates["detection_limits"] = detection_limits(problem, residuals, self.plan)
-        lost = smoothed_away(problem, residuals, self.plan)
-        backend.combine(lost, lost, 1.0, extra)
-        return self.images.cropped(lost)
+        return image
 
 
 def _sbl_solver(problem: Problem, geometry: Geometry, plan: Plan, settings: Settings) -> SblSolver:

@@ -27,6 +27,7 @@ from .._slabs.slabs import can_be_cut, sample_of
 from .._terms.base import Unsolved
 from .._terms.learning import learn
 from .._terms.noise_scale import NoiseScale
+from .error_bars import measure_sample
 
 TALL_CONE = 4 * SAMPLE_ROWS  # slices; a cone with more learns its settings on a sample
 SEARCH_SHARE = 0.25  # of `max_passes`, for the search on the sample
@@ -158,6 +159,8 @@ def _learn_on_sample(backend: Backend, source: Source, found: Survey) -> Survey:
         "strength_scores": findings.scores,
         "strength_rows": [slab.rows.start, slab.rows.stop],
     }
+    if findings.unseen:
+        searched |= measure_sample(problem, findings.unseen, geometry, plan)
     return replace(
         found,
         settings=learned_settings(problem, found.settings),

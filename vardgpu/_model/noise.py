@@ -6,6 +6,7 @@ others. A ray is chosen by how quiet the views before and after it are, so that 
 no part in the choice.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +40,15 @@ class Noise:
         lags = np.arange(1, 8)
         waves = np.cos(2 * np.pi * np.multiply.outer(frequencies, lags))
         return self.variance * (1 + 2 * waves @ self.correlation ** (lags**2)).clip(0)
+
+    @property
+    def blur(self) -> float:
+        """In pixels, of the scintillator, which spreads the shadows as it spreads their noise.
+
+        A rough object can pass for a correlation too, but only by raising the variance.
+        """
+        sure = self.correlation and self.variance < 1 + 4 * self.error
+        return math.sqrt(-1 / (4 * math.log(self.correlation))) if sure else 0.0
 
     @property
     def scale(self) -> float:

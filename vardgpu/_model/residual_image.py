@@ -23,23 +23,23 @@ class ResidualImage:
     Attributes:
         left: that image, less whatever has been given back to the result.
         gap: the even views' part of it, less the odd views'. It holds noise and streaks alone.
+        doubt: each feature's height times what it lost, once it has been searched for them.
         noise: times `variance_factors`, the variance of the image once it is smoothed.
     """
 
     def __init__(self, problem: Problem, geometry: Geometry, plan: Plan) -> None:
-        self._problem, self._backend, self._plan = problem, problem.backend, plan
+        self._problem, self.backend, self._plan = problem, problem.backend, plan
         self._optics = optics_of(geometry)
         self._magnification = magnification(self._optics)
-        self._inverse = FilteredBack(
-            self._backend, geometry, plan.working, order=problem.data.order
-        )
+        self._inverse = FilteredBack(self.backend, geometry, plan.working, order=problem.data.order)
         self.left, self.gap, self.noise = (problem.new_volume() for _ in range(3))
+        self.doubt: Array = None
         self._find_noise(self.noise, self.left)
         for half, views in zip((self.left, self.gap), problem.data.halves(), strict=True):
             self._fill(half, views, 1 / plan.reference)
             problem.projector.mask(half)
-        self._backend.combine(self.left, self.left, 1.0, self.gap)
-        self._backend.combine(self.gap, self.left, 1.0, self.gap, -2.0)
+        self.backend.combine(self.left, self.left, 1.0, self.gap)
+        self.backend.combine(self.gap, self.left, 1.0, self.gap, -2.0)
 
     def drawn(self, out: Array, random: np.random.Generator) -> Array:
         """The image of noise alone, as strong as the scan's."""
@@ -53,7 +53,7 @@ class ResidualImage:
         shape = lattice_of(grid).stored_shape
         coarse = spare.reshape(-1)[: math.prod(shape)].reshape(shape)
         self._fill(coarse, self._problem.views, self._plan.reference**-2, variances=True)
-        self._problem.projector.mask(resample(self._backend, coarse, grid, self._plan.working, out))
+        self._problem.projector.mask(resample(self.backend, coarse, grid, self._plan.working, out))
 
     def variance_factors(self, width: float, height: float) -> Host:
         """(z,), for a Gaussian of these standard deviations in voxels, in the slice and along z."""
@@ -82,7 +82,7 @@ class ResidualImage:
         variances: bool = False,
         random: np.random.Generator | None = None,
     ) -> None:
-        problem, backend = self._problem, self._backend
+        problem, backend = self._problem, self.backend
         assert problem.weights
         backend.combine(out)
         noise = {"noise_scale": variances / problem.data_weight, "chance": CHANCE}

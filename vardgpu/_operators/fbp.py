@@ -86,6 +86,11 @@ class FilteredBack:
         frames = (self.batch + 1, self._width, optics.rows)  # the CPU reads a little past the end
         self._frames, self._filtered = backend.zeros(frames), backend.zeros(frames)
 
+    def weigh_views(self, factors: Host) -> None:
+        """(view,): multiplies each view's part from now on."""
+        weights = self._backend.download(self._by_view) * factors[:, None]
+        self._by_view = self._backend.upload(weights.astype(np.float32))
+
     def add(self, views: range, rays: Array, volume: Array, *, variances: bool = False) -> None:
         """`rays` is (view, column, row).
 

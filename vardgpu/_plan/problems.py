@@ -1,6 +1,7 @@
 """Puts the model together for one piece of a scan, on one device."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from .._types import Host, PathLike
 from .settings import TERMS, Settings
 
 FINE_STRENGTH = 1.3
+USUAL_SIDE = 640  # voxels
 
 
 def build_problem(
@@ -75,7 +77,13 @@ def schedule_for(settings: Settings, plan: Plan | None) -> Schedule:
         return THOROUGH
     if plan and plan.misses_angles:
         return PATIENT
-    return ABREAST if plan and not settings.unknown else BRISK
+    schedule = ABREAST if plan and not settings.unknown else BRISK
+    # A step moves fine detail less on a wider grid, so there a small change says less.
+    width = max(plan.working.shape[-2:]) / USUAL_SIDE if plan else 1
+    if width <= 1:
+        return schedule
+    steps = THOROUGH.steps if width > 3 else schedule.steps
+    return replace(schedule, steps=steps, tolerance=schedule.tolerance / width**0.5)
 
 
 def subsets_for(geometry: Geometry, settings: Settings, schedule: Schedule) -> int:

@@ -39,7 +39,7 @@ def plot_result(result: Record, path: PathLike, index: int | None = None) -> Non
         plot_planes(row, getattr(result, name), result.grid, index, f"{name}, per {unit}", unit)
     if graphs:
         axes = parts[1].subplots(2 + (result.residuals is not None), 1)
-        _plot_convergence(axes[0], result)
+        (_plot_rings if "resolution" in result.estimates else _plot_convergence)(axes[0], result)
         _plot_fit(axes[1], result.fit, result.settings.get("noise_scale", 1))
         if result.residuals is not None:
             limit = RESIDUAL_RANGE * result.settings.get("noise_scale", 1) ** 0.5
@@ -77,6 +77,14 @@ def plot_planes(row: Any, volume: Any, grid: Grid, index: int, title: str, unit:
     row[0].plot([-0.94 * x, -0.94 * x + length], [-0.94 * y] * 2, color="white", lw=3)
     label = f"{length:g} {unit}" + "s" * (unit == "pixel") if " " not in unit else f"{length:g}"
     row[0].text(-0.94 * x, -0.9 * y, label, color="white", fontsize="small")
+
+
+def _plot_rings(axes: Any, result: Record) -> None:
+    period, unit = result.estimates["resolution"], result.estimates.get("length_unit", "length")
+    axes.plot(*np.transpose(result.estimates["ring_correlation"]))
+    axes.axvline(1 / period, color="k", lw=1, ls=":")
+    axes.set(title=f"resolution {period:.3g} ({unit})", xlim=0, ylim=(-0.1, 1.05))
+    axes.set(xlabel=f"cycles per {unit}", ylabel="two halves' correlation")
 
 
 def _plot_convergence(axes: Any, result: Record) -> None:

@@ -2,12 +2,19 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._geometry.completeness import MISSING_ANGLES
 from .._store.record import Record
 from .._terms import all_terms
 
 POOR_FIT = 2.0  # χ² a ray above which the residuals are more than noise
 SHOWN_DIAMETER = 3  # which of the detection limits is in the report: that for four voxels
+LIMITS = {
+    "noise": "noise. More photons would help most.",
+    "views": "too few views. More views would help more than more photons.",
+    "model": "neither noise nor too few views, but the voxels' size or the model. Try oversample.",
+}
 CAUSES = {
     "centre": "The residuals show a wrong centre. Check `center`: `vardgpu preview` draws a sweep.",
     "motion": "The residuals show that views are shifted against each other, by motion or jitter. "
@@ -91,6 +98,31 @@ def estimate_lines(estimates: dict[str, Any]) -> list[str]:
     return lines + [f"Warning: {note}" for note in estimates.get("notes", [])]
 
 
+def quality_lines(estimates: dict[str, Any]) -> list[str]:
+    """What the scan says of its own image."""
+    lines, unit = [], estimates.get("length_unit", "unit length")
+    if "error" in estimates:
+        error, (low, high) = 100 * estimates["error"], np.multiply(100, estimates["error_range"])
+        lines.append(
+            f"Error: about {error:.2g}% ({low:.2g}% to {high:.2g}%), by views that were held out"
+            if low
+            else f"Error: under {high:.2g}%, and likely near {error:.2g}%; too small for the "
+            "held-out views to measure"
+        )
+        lines.append(f"Limited by: {LIMITS[estimates['limited_by']]}")
+    if period := estimates.get("resolution"):
+        length = f"{period:.3g} {unit}" + "s" * (unit != "mm")
+        lines.append(
+            f"Resolution: {length}, the shortest period that two halves of the views share"
+        )
+    if estimates.get("detection_limits"):
+        size, contrast = estimates["detection_limits"][SHOWN_DIAMETER]
+        lines.append(f"Detection limit: {contrast:.3g} per {unit}, for a feature {size:.3g} across")
+        for width, contrast in estimates.get("crack_limits", [])[:1]:
+            lines[-1] += f", and {contrast:.3g} for a crack {width:.3g} wide"
+    return lines
+
+
 def result_lines(result: Record) -> list[str]:
     settings, estimates = result.settings, result.estimates
     state = "converged" if result.converged else "not converged"
@@ -98,6 +130,7 @@ def result_lines(result: Record) -> list[str]:
         f"Solved: {settings['method']} on {result.grid.shape}, "
         f"{result.passes} passes on {result.device}, {state}"
     ]
+    lines += quality_lines(estimates)
     if "strength" in settings:
         chosen = " (from held-out views)" if estimates.get("strength_scores") else ""
         lines.append(f"Strength: {settings['strength']:g}{chosen}")
@@ -120,9 +153,5 @@ def result_lines(result: Record) -> list[str]:
         lines.append(
             f"Fit: residuals have {result.fit['chi_square']:.3g} times the Poisson variance"
         )
-    if estimates.get("detection_limits"):
-        size, contrast = estimates["detection_limits"][SHOWN_DIAMETER]
-        unit = estimates.get("length_unit", "unit length")
-        lines.append(f"Detection limit: {contrast:.3g} per {unit}, for a feature {size:.3g} across")
     lines += [f"Note: {note}" for note in notes_about(result)]
     return lines + [f"Warning: {message}" for message in warnings_about(result)]

@@ -97,45 +97,51 @@ class Features(Term):
 
     @classmethod
     def finish(cls, problem: Problem, residuals: ResidualImage, plan: Plan) -> None:
-        backend, marked = problem.backend, problem.backend.empty(1, np.float64)
-        total, lost, marks, spare = (problem.new_volume() for _ in range(4))
-        for shape in shapes(plan):
-            backend.combine(spare, problem.mean, 1.0, residuals.left)
-            if problem.features is not None:
-                backend.combine(spare, spare, 1.0, problem.features)
-            total, spare = shape.smooth(backend, spare, total, spare)
-            lost, spare = shape.smooth(backend, residuals.left, lost, spare)
-            marks, spare = shape.smooth(backend, residuals.gap, marks, spare)
-            backend.multiply(spare, marks, marks)
-            nearby = max(NEARBY * plan.factors[1], 2 * shape.width), 0
-            marks, spare = smoothed(backend, spare, nearby, marks, spare)
-            backend.total(
-                "ridges",
-                marks.size,
-                marked,
-                out=marks,
-                smoothed=total,
-                lost=lost,
-                streaks=marks,
-                noise=residuals.noise,
-                by_slice=backend.upload(shape.variances(residuals)),
-                sides=backend.upload(shape.sides),
-                count=len(shape.sides),
-                nx=marks.shape[1],
-                nz=marks.shape[2],
-                threshold=shape.threshold(plan),
-                notable=NOTABLE,
-                chance=CHANCE[bool(shape.length)],
-            )
-            if backend.download(marked)[0]:
-                if problem.features is None:
-                    problem.features = problem.new_volume()
-                marks, spare = shape.smooth(backend, marks, spare, marks)
-                finer = FINER / math.sqrt(shape.width)
-                lost, spare = shape.smooth(backend, residuals.left, lost, spare, finer)
-                parts = {"features": problem.features, "residuals": residuals.left, "lost": lost}
-                backend.launch("give_back", marks.size, marks=marks, gain=SPREAD, **parts)
+        search(problem, residuals, plan, giving_back=True)
         problem.found["features"] = problem.features is not None
 
 
 TERM = Features
+
+
+def search(problem: Problem, residuals: ResidualImage, plan: Plan, *, giving_back: bool) -> None:
+    """Also fills the residuals' `doubt`."""
+    backend, marked = problem.backend, problem.backend.empty(1, np.float64)
+    residuals.doubt, total, lost, marks, spare = (problem.new_volume() for _ in range(5))
+    for shape in shapes(plan):
+        backend.combine(spare, problem.mean, 1.0, residuals.left)
+        if problem.features is not None:
+            backend.combine(spare, spare, 1.0, problem.features)
+        total, spare = shape.smooth(backend, spare, total, spare)
+        lost, spare = shape.smooth(backend, residuals.left, lost, spare)
+        marks, spare = shape.smooth(backend, residuals.gap, marks, spare)
+        backend.multiply(spare, marks, marks)
+        nearby = max(NEARBY * plan.factors[1], 2 * shape.width), 0
+        marks, spare = smoothed(backend, spare, nearby, marks, spare)
+        backend.total(
+            "ridges",
+            marks.size,
+            marked,
+            out=marks,
+            doubt=residuals.doubt,
+            smoothed=total,
+            lost=lost,
+            streaks=marks,
+            noise=residuals.noise,
+            by_slice=backend.upload(shape.variances(residuals)),
+            sides=backend.upload(shape.sides),
+            count=len(shape.sides),
+            nx=marks.shape[1],
+            nz=marks.shape[2],
+            threshold=shape.threshold(plan),
+            notable=NOTABLE,
+            chance=CHANCE[bool(shape.length)],
+        )
+        if giving_back and backend.download(marked)[0]:
+            if problem.features is None:
+                problem.features = problem.new_volume()
+            marks, spare = shape.smooth(backend, marks, spare, marks)
+            finer = FINER / math.sqrt(shape.width)
+            lost, spare = shape.smooth(backend, residuals.left, lost, spare, finer)
+            parts = {"features": problem.features, "residuals": residuals.left, "lost": lost}
+            backend.launch("give_back", marks.size, marks=marks, gain=SPREAD, **parts)

@@ -77,12 +77,18 @@ class Hardening(Term):
         cupped = plain * float(support(flat, math.hypot(flat_error, LEAST_ERROR)))
         # The views show that there is a curve, and bound it. A plain object's cupping sizes it.
         curve = agreeing + plain * (min(flat, agreeing + doubt) - agreeing)
-        curve = float(f"{curve * max(shown, broad * cupped) / peak:.3g}")
-        if curve:
-            factor = straightened(sinogram.lines, curve).sum() / sinogram.lines.sum()
-            return curve, {"hardening_factor": float(factor)}
+        kept = float(f"{curve * max(shown, broad * cupped) / peak:.3g}")
+
+        def rise(curve: float) -> float:
+            return float(straightened(sinogram.lines, curve).sum() / sinogram.lines.sum())
+
+        if kept:
+            error = math.hypot(min(doubt, max(flat_error, LEAST_ERROR)), curve - kept * peak)
+            level = rise(kept + error / peak) / rise(kept) - 1
+            return kept, {"hardening_factor": rise(kept), "hardening_doubt": level}
         if cupped and not support(flat - agreeing, doubt):
-            return 0.0, {"cupping": round(flat / (3 + flat), 2)}
+            level = (rise(cupped * flat / peak) - 1) / 2
+            return 0.0, {"cupping": round(flat / (3 + flat), 2), "hardening_doubt": level}
         return 0.0, {"hardening_unknown": True} if broad and doubt > 4 * LEAST_ERROR else {}
 
     @classmethod

@@ -3,10 +3,13 @@
 Each term brings a gain and its standard error, from something that no object could have made.
 """
 
+import math
+
 import numpy as np
 import scipy.fft
 
 from .._model.likelihood import ScannerLikelihood
+from .._model.noise import Noise
 from .._model.problem import Problem
 from .._model.sample import Sampler
 from .._types import Host
@@ -58,3 +61,18 @@ def image_errors(residuals: Host, precision: Host) -> Host:
     gaps = scipy.fft.idct(response * scipy.fft.dct(residuals / np.sqrt(precision + 1)))
     starts = np.unique(np.arange(RUNS) * columns // RUNS)
     return np.add.reduceat(np.mean(gaps**2, axis=1), starts, axis=1).ravel()
+
+
+def squared_error(residuals: Host, precision: Host, noise: Noise) -> list[float]:
+    """The integral of the image's squared error over a slice; its standard error; and the noise's
+    share, which has been taken from it."""
+    columns = residuals.shape[2]
+    frequencies = np.arange(columns) / (2 * columns)
+    # Half of what lies near the finest detail is the voxels' own misfit.
+    weights = np.pi * frequencies * np.cos(np.pi * frequencies)
+    seen = scipy.fft.dct(residuals / np.sqrt(precision + 1), norm="ortho") ** 2 @ weights
+    variances = (residuals != 0) * precision / (precision + 1) ** 2
+    weights = weights * noise.spectrum(frequencies)
+    share = float(variances.sum(axis=2).mean() * weights.mean())
+    chance = 2 * np.mean(variances**2) * np.sum(weights**2) / seen.size
+    return [float(seen.mean()) - share, math.hypot(math.sqrt(chance), noise.error * share), share]

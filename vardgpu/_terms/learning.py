@@ -19,9 +19,11 @@ FEWEST_VIEWS = 8
 
 @dataclass
 class Findings:
-    """`scores` lists [strength, mean squared residual of the unseen views], as they were tried."""
+    """`scores` lists [strength, mean squared residual of the unseen views], as they were tried.
+    `unseen` is the `squared_error` that those views show."""
 
     scores: list[list[float]] = field(default_factory=list)
+    unseen: list[float] = field(default_factory=list)
     outliers: int = 0
     dropped_views: list[int] = field(default_factory=list)
 
@@ -45,7 +47,7 @@ def learn(solver: FastSolver, wanted: Collection[str]) -> Findings:
     if unseen:
         search = Search(solver, review, unseen)
         search.run(wanted)
-        found.scores = search.scores
+        found.scores, found.unseen = search.scores, search.unseen
     else:
         solver.advance()
     problem.views = everything

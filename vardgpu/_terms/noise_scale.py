@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._model.noise import Noise
 from .._model.problem import Problem
 from .._model.sample import noise_of
 from .._types import Host
@@ -18,6 +19,7 @@ from .statistics import CLIP, COUNTING, rounded, typical_variance
 BAND = 4  # columns that are summed, to find the noise that a scintillator has spread over them
 FEWEST_RAYS = 400  # for one estimate of a variance
 POISSON = (0.6, 1.35)  # a noise scale between these cannot be told from 1
+POISSON_ERROR = 0.02  # of a gain that the counts bear out
 ABSORBED = 1.25  # about the noise's variance over that of the residuals, which the fit lowers
 
 
@@ -37,6 +39,14 @@ class NoiseScale(Term):
     @classmethod
     def measured(cls, problem: Problem) -> float:
         return _told(noise_of(problem).scale)
+
+    @classmethod
+    def trusted(cls, problem: Problem) -> Noise:
+        """The measured noise, or Poisson's where that cannot be told from it or from the object."""
+        noise, whole = noise_of(problem), problem.likelihood.terms.noise_scale
+        alike = not noise.correlation and abs(noise.variance - 1) < 2.5 * noise.error
+        raised = noise.scale > POISSON[1] * max(whole, 1)
+        return Noise(error=POISSON_ERROR) if alike or raised else noise
 
     @classmethod
     def apart(cls, problem: Problem) -> dict[str, float]:

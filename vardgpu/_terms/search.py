@@ -5,7 +5,8 @@ from collections.abc import Collection
 from .._model.sample import middle_slice
 from .._solvers.fast import FastSolver
 from .edges import is_blocky, set_edges
-from .judge import gain_over, image_errors, support, unseen_residuals
+from .judge import gain_over, image_errors, squared_error, support, unseen_residuals
+from .noise_scale import NoiseScale
 from .review import Review
 
 # For smooth edges and for sharp: the strength that stands if there is no search, and its step.
@@ -22,12 +23,14 @@ SHARP_GAIN = 0.1  # the fraction of the misfit beyond the noise that sharp edges
 
 class Search:
     """Rival settings take the same steps from the same state, so that none gains by the solver's
-    own progress. `scores` lists [strength, mean squared residual of the unseen views], as tried."""
+    own progress. `scores` lists [strength, mean squared residual of the unseen views], as tried.
+    `unseen` is the latest `squared_error` of the settings in force."""
 
     def __init__(self, solver: FastSolver, review: Review, unseen: range) -> None:
         self._solver, self._review, self._unseen = solver, review, unseen
         self._problem, self._values = solver.problem, solver.problem.likelihood.terms
         self.scores: list[list[float]] = []
+        self.unseen: list[float] = []
 
     def run(self, wanted: Collection[str]) -> None:
         solver, problem = self._solver, self._problem
@@ -73,6 +76,7 @@ class Search:
             tried.append(residuals)
             misfit = float((residuals**2).mean())
             self.scores.append([round(setting[1], 2), misfit])
+        self.unseen = squared_error(residuals, precision, NoiseScale.trusted(problem))
         scores = [image_errors(residuals, precision) for residuals in tried]
         excess = scores[-1].mean() * max(1 - min(self._values.noise_scale, 1) / misfit, 0)
         best = 0.0
