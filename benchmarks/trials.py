@@ -96,6 +96,8 @@ def main() -> None:
             if earlier is not None:
                 parts.append(report.comparison(own, earlier))
             report.draw_worst(own, images, options.output / f"{options.name}-{half}.png")
+            sound = [row for row in own if row["fault"] == "sound"]
+            report.draw_stated(sound, options.output / f"{options.name}-{half}-stated.png")
     text = "\n".join([*parts, f"{len(rows)} scans in {time.perf_counter() - start:.0f} s.\n"])
     (options.output / f"{options.name}.md").write_text(text)
     print(text)

@@ -150,6 +150,21 @@ def draw_worst(rows: list[Row], images: dict[str, dict[str, Array]], path: Path)
     figure.savefig(path, dpi=100)
 
 
+def draw_stated(rows: list[Row], path: Path) -> None:
+    """The error that each sound scan stated, against its true one."""
+    figure = Figure(figsize=(4.6, 4.4), layout="constrained")
+    axes, ends = figure.subplots(), np.array([0.5, 100])
+    for label, marker, bounded in (("measured", "o", False), ("expected, with a bound", "x", True)):
+        own = [r for r in rows if "stated" in r and (not r["stated_range"][0]) == bounded]
+        pairs = ([row[key] for row in own] for key in ("error", "stated"))
+        axes.plot(*pairs, marker, markersize=4, label=label)
+    axes.fill_between(ends, ends / 1.5, ends * 1.5, color="0.9", label="a factor of 1.5")
+    axes.set(xscale="log", yscale="log", xlim=ends, ylim=ends)
+    axes.set(xlabel="true error, %", ylabel="stated error, %")
+    axes.legend(frameon=False)
+    figure.savefig(path, dpi=90)
+
+
 def _about(row: Row) -> str:
     return (
         f"{row['beam']} {row['columns']}×{row['rows']}, {row['views']} views over {row['turn']}°, "
