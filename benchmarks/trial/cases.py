@@ -1,5 +1,6 @@
 """A trial made real: its truth, and its counts as arrays or as a camera's raw file."""
 
+import dataclasses
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -43,7 +44,10 @@ class Case:
             with tempfile.TemporaryDirectory() as folder:
                 path = Path(folder, "scan.h5")
                 return vg.load(path, **{**self.write(path), **load_options})
-        geometry, scale = self._geometry(self.exposure.angles), self.exposure.gain_error
+        geometry, scale = (
+            self._geometry(self.exposure.angles, stated=True),
+            self.exposure.gain_error,
+        )
         expected = self.trial.flux * self.transmission * self.exposure.response
         counts = scale * self._detected(expected, self._noise()).reshape(geometry.shape)
         return vg.Scan(counts.astype(np.float32), scale * self.trial.flux, geometry)
@@ -65,14 +69,16 @@ class Case:
             "data_dark": np.zeros((darks, *frame)),
         }
         with h5py.File(path, "w") as file:
-            for name, expected in light.items():
+            for name, expected in list(light.items())[: 2 + exposure.darks]:
                 levels = random.normal(gain * self._detected(expected, random) + dark, read_noise)
                 file[f"exchange/{name}"] = levels.round().clip(0, 65535).astype(np.uint16)
             file["exchange/theta"] = np.degrees(exposure.angles)
             file["exchange/theta"].attrs["units"] = "degrees"
-        told = self._distances()
+        told = {} if exposure.said_parallel else self._distances()
         if told:
             told["beam"] = self.trial.setup.beam
+        if exposure.center_error:
+            told["center"] = self.trial.setup.center + exposure.center_error
         if exposure.gain_error != 1:
             told["gain"] = gain / exposure.gain_error
         return told
@@ -93,14 +99,17 @@ class Case:
             "detector_distance": (MAGNIFICATION - 1) * source,
         }
 
-    def _geometry(self, angles: Array) -> Any:
+    def _geometry(self, angles: Array, stated: bool = False) -> Any:
         setup = self.trial.setup
+        centre = setup.center + stated * self.exposure.center_error
+        if stated and self.exposure.said_parallel:
+            setup = dataclasses.replace(setup, beam="parallel")
         scanner = {"parallel": vg.ParallelBeam, "fan": vg.FanBeam, "cone": vg.ConeBeam}[setup.beam]
         detector = {"columns": setup.columns, "rows": setup.rows if setup.rows > 1 else None}
-        sizes = self._distances()
+        sizes = {} if setup.beam == "parallel" else self._distances()
         if setup.beam == "fan":  # its rows are slices, and are not magnified
             sizes["pixel_size"] = (1.0, MAGNIFICATION)
-        return scanner(angles, center=setup.center, **detector, **sizes)
+        return scanner(angles, center=centre, **detector, **sizes)
 
 
 def build(trial: Trial | str, cache: Path | str | None = None, seed: int = 0) -> Case:
@@ -118,6 +127,10 @@ def build(trial: Trial | str, cache: Path | str | None = None, seed: int = 0) ->
     longest = scipy.optimize.brentq(lambda line: transmitted(line) - 1 + trial.absorption, 0, 100)
     scale = longest / float(made["lines"].mean(axis=(2, 4)).max())
     transmission = transmitted(scale * made["lines"]).mean(axis=(2, 4), dtype=float)
+    for view, shift in enumerate(() if exposure.shifts is None else exposure.shifts):
+        transmission[view] = scipy.ndimage.shift(
+            transmission[view], (0, shift), order=1, mode="nearest"
+        )
     grid = vg.Grid((setup.rows,) * (setup.rows > 1) + (setup.columns,) * 2)
     truth, feature = (scale * made[name].reshape(grid.shape) for name in ("truth", "feature"))
     marked = np.abs(feature).max() > 1e-3 * truth.max()

@@ -26,6 +26,10 @@ class Exposure:
     spectrum: tuple[tuple[float, float], ...] = ((1.0, 1.0),)
     blur: float = 0.0  # of the detected photons, in pixels
     gain_error: float = 1.0  # stated counts for each photon
+    center_error: float = 0.0  # columns, by which a centre that is given is wrong
+    shifts: Array | None = None  # of each view's shadow, in columns
+    said_parallel: bool = False
+    darks: bool = True
 
     def some_columns(self, random: Generator, count: int) -> Array:
         columns = self.response.shape[-1]
@@ -99,6 +103,58 @@ def blur(exposure: Exposure, random: Generator) -> None:
     exposure.blur = random.uniform(0.5, 1)
 
 
+def wrong_centre(exposure: Exposure, random: Generator) -> None:
+    exposure.center_error = log_uniform(random, 0.7, 10) * random.choice([-1, 1])
+
+
+def wrong_span(exposure: Exposure, random: Generator) -> None:
+    other_turn = 0.5 if exposure.angles.max() > 4 else 2
+    factors = [other_turn, random.uniform(1.04, 1.11), random.uniform(0.8, 0.96)]
+    exposure.angles = exposure.angles * random.choice(factors, p=[0.5, 0.25, 0.25])
+
+
+def jitter(exposure: Exposure, random: Generator) -> None:
+    exposure.shifts = random.normal(0, log_uniform(random, 0.4, 2), len(exposure.angles))
+
+
+def knocked(exposure: Exposure, random: Generator) -> None:
+    """The stage slips sideways, once."""
+    later = np.linspace(0, 1, len(exposure.angles)) > random.uniform(0.3, 0.7)
+    exposure.shifts = log_uniform(random, 1.5, 5) * (later - later.mean())
+
+
+def fan_as_parallel(exposure: Exposure, random: Generator) -> None:
+    exposure.said_parallel = True
+
+
+def flicker(exposure: Exposure, random: Generator) -> None:
+    levels = random.normal(0, log_uniform(random, 0.01, 0.08), (len(exposure.angles), 1, 1))
+    exposure.response *= np.exp(levels)
+
+
+def no_darks(exposure: Exposure, random: Generator) -> None:
+    exposure.darks = False
+
+
+def shaded_flats(exposure: Exposure, random: Generator) -> None:
+    """The edge of a rod is still in the flats."""
+    across = np.linspace(-1, 1, exposure.flat_response.shape[1]) * random.choice([-1, 1])
+    chords = np.sqrt(np.clip(1 - (across - random.uniform(1.3, 1.7)) ** 2, 0, 1))
+    exposure.flat_response *= np.exp(-random.uniform(0.3, 1.5) * chords)
+
+
+# Mistakes in the geometry or the levels, each with what a warning that names it says.
+MISTAKES = {
+    wrong_centre: "centre",
+    wrong_span: "angles",
+    jitter: "shifted",
+    knocked: "shifted",
+    fan_as_parallel: "not parallel",
+    flicker: "level changes",
+    no_darks: "no darks",
+    shaded_flats: "in the flats",
+}
+IN_FILES_ONLY = ("no_darks", "shaded_flats")
 FAULTS: dict[str, Callable[[Exposure, Generator], None]] = {
     fault.__name__: fault
     for fault in (
@@ -112,5 +168,6 @@ FAULTS: dict[str, Callable[[Exposure, Generator], None]] = {
         hardening,
         gain,
         blur,
+        *MISTAKES,
     )
 }

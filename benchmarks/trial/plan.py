@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from . import choosing, reported
 from .drawing import Kind
-from .faults import FAULTS, log_uniform
+from .faults import FAULTS, IN_FILES_ONLY, log_uniform
 
 HALVES = {"choosing": choosing.KINDS, "reported": reported.KINDS}
 KINDS = {kind.name: kind for kinds in HALVES.values() for kind in kinds}
@@ -120,8 +120,9 @@ def _sound(half: str, seed: int) -> list[Trial]:
 def _faulty(sound: list[Trial], fault: str, seed: int) -> list[Trial]:
     """As many from files as from arrays, and each of those of another kind."""
     random, found = stream(seed, sound[0].half, fault), []
-    for file in (False, True):
+    for file in (True,) if fault in IN_FILES_ONLY else (False, True):
         fit = [t for t in sound if t.file == file and t.setup.layout not in ("large", "tall")]
+        fit = [t for t in fit if fault != "fan_as_parallel" or t.setup.beam == "fan"]
         by_kind = {fit[i].setup.kind: fit[i] for i in random.permutation(len(fit))}
         found += list(by_kind.values())[: PER_FAULT // 2]
     found = [replace(trial, fault=fault) for trial in found]

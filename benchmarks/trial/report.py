@@ -11,8 +11,10 @@ from common import table
 from matplotlib.figure import Figure
 
 from .drawing import FAMILIES, Array
+from .faults import MISTAKES
 from .scoring import Row
 
+OTHER_CAUSES = ("stripes", "fringes", "thick parts", "tilted", "leans", "changed", "starve")
 PLAIN_TO_SEE = 8  # sigma
 PANELS = {"truth": "truth", "error": "defaults", "off": "corrections off", "fbp": "FBP"}
 
@@ -35,6 +37,7 @@ def summary(rows: list[Row]) -> str:
     ]
     header = ["fault", "scans", "defaults, %", "corrections off, %", "FBP's best, %", "warn, %"]
     parts.append(table([*header, "error well stated, %", "coverage, median"], lines))
+    parts.append(_mistakes_table(rows))
     parts += [f"Failed: {row['name']}: {text}\n" for row in rows for text in row["failures"]]
     return "\n".join(filter(None, parts))
 
@@ -74,8 +77,8 @@ def _sound_table(rows: list[Row]) -> str:
         "keep under 80% of FBP's, %": visible(
             share("contrast", lambda r: r["contrast"] < 0.8 * r["fbp_contrast"])
         ),
-        "centre over half a column out, %": share(
-            "center_error", lambda r: abs(r["center_error"]) > 0.5
+        "centre over a quarter of a column out, %": share(
+            "center_error", lambda r: abs(r["center_error"]) > 0.25
         ),
         "passes, median": median("passes"),
     }
@@ -90,6 +93,23 @@ def _sound_table(rows: list[Row]) -> str:
     }
     lines = [[name, *map(figure, groups.values())] for name, figure in figures.items()]
     return table(["sound scans", *groups], lines).replace("| nan", "| -")
+
+
+def _mistakes_table(rows: list[Row]) -> str:
+    """A scan is spoilt if its error is over twice that of its sound twin."""
+    twins = {(r["kind"], r["number"]): r["error"] for r in rows if r["fault"] == "sound"}
+    named, lines = "|".join([*MISTAKES.values(), *OTHER_CAUSES]), []
+    for mistake, right in MISTAKES.items():
+        own = [
+            r for r in rows if r["fault"] == mistake.__name__ and (r["kind"], r["number"]) in twins
+        ]
+        spoilt = [row["error"] > 2 * twins[row["kind"], row["number"]] for row in own]
+        said = [" ".join(row["warnings"] + row["failures"]) for row in own]
+        silent = sum(bad and not text for bad, text in zip(spoilt, said, strict=True))
+        wrong = sum(bool(re.search(named, text) and right not in text) for text in said)
+        lines.append([mistake.__name__, len(own), sum(spoilt), sum(map(bool, said)), silent, wrong])
+    header = ["mistake", "scans", "spoilt", "warn", "spoilt in silence", "name only a wrong cause"]
+    return table(header, lines) if any(line[1] for line in lines) else ""
 
 
 def _warnings_table(rows: list[Row]) -> str:

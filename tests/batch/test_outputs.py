@@ -106,6 +106,6 @@ def test_a_preview_reads_no_frame_twice(tmp_path, monkeypatch, beam):
     flags = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
     done = CliRunner().invoke(main, ["preview", str(scan), "-o", str(tmp_path / "a.png"), *flags])
     assert done.exit_code == 0, done.output
-    assert len(reads) == len(set(reads)) == 120 + 8
+    assert len(reads) == len(set(reads)) == 240 + 8
     assert float(done.output.split("Centre: column ")[1].split()[0]) == pytest.approx(103, abs=0.1)
     assert (tmp_path / "a.png").stat().st_size > 50_000

@@ -58,5 +58,5 @@ def test_an_older_helsinki_file(data):
     fan = scan.geometry
     found = (*fan.shape, fan.pixel_size, fan.source_distance, fan.detector_distance)
     assert found == pytest.approx((720, 552, 0.2, 252, 168))
-    assert fan.center == pytest.approx(275.1, abs=0.2)
+    assert fan.center == pytest.approx(275.25, abs=0.2)  # where a solve's χ² is least
     assert scan.estimates["spectrum"] == "broad"

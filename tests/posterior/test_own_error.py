@@ -39,7 +39,7 @@ def test_the_stated_error_is_near_the_true_one_and_std_covers_it(views, photons)
     assert low < true < high
     assert not low or 1 / 1.5 < result.estimates["error"] / true < 1.5
     assert np.mean((np.abs(result.mean - truth) < 1.96 * result.std)[truth > 0]) > 0.88
-    assert any(line.startswith("Error: ") for line in result_lines(result))
+    assert any(line.startswith("Estimated error: ") for line in result_lines(result))
 
 
 def test_the_limit_is_named_and_the_resolution_follows_it():

@@ -15,6 +15,7 @@ from .._types import Array, Host
 from .survey import Survey
 
 WIDESPREAD = 0.25  # the share of the slabs that must show a cause of misfit for it to be named
+LOCAL = ("limits", "starved")  # these causes can lie in one slab alone
 
 
 def finish(found: Survey, pieces: Sequence[Record], drafting: float = 0.0) -> Record:
@@ -34,12 +35,15 @@ def finish(found: Survey, pieces: Sequence[Record], drafting: float = 0.0) -> Re
     fit = dict(middle.fit)
     for key in {"chi_square", "density"} & fit.keys() if len(pieces) > 1 else ():
         fit[key] = np.average([p.fit[key] for p in pieces], axis=0, weights=work).tolist()
+    if sizes := [piece.fit["misfit"] for piece in pieces if "misfit" in piece.fit]:
+        fit.pop("misfit", None)
+        fit |= {"misfit": max(sizes)} if len(sizes) >= WIDESPREAD * len(pieces) else {}
     if "causes" in fit:
         named = Counter(cause for piece in pieces for cause in piece.fit.get("causes", ()))
         fit["causes"] = [
             cause
             for cause, count in named.most_common()
-            if count >= WIDESPREAD * len(pieces) or cause == "limits"  # they can cut one slab only
+            if count >= WIDESPREAD * len(pieces) or cause in LOCAL
         ]
     estimates = {**found.estimates, **_joined([piece.estimates for piece in pieces])}
     calibration = Calibration(**estimates.get("calibration", {}))

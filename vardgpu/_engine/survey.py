@@ -10,18 +10,21 @@ import numpy as np
 from .._backends.base import Backend
 from .._backends.host import release_freed_memory
 from .._geometry.base import Geometry, optics_of
-from .._geometry.coverage import climb
+from .._geometry.coverage import climb, level_row, rows_about
 from .._geometry.grid import Grid
 from .._geometry.pairing import check_pairing
 from .._geometry.plan import Plan
+from .._geometry.scanners import Turning
 from .._model.ledger import Ledger
 from .._model.priors import SparsePrior
 from .._model.problem import Problem
+from .._operators.coarse import binned
 from .._operators.fbp import check_circular
 from .._operators.sources import Source
 from .._plan.planning import SAMPLE_ROWS, make_plan
 from .._plan.problems import build_problem, build_solver
 from .._plan.settings import TERMS, Settings
+from .._prepare.doubts import doubts_about, is_circle
 from .._slabs.drafts import CoarseDraft, coarse_draft, needs_draft
 from .._slabs.slabs import can_be_cut, sample_of
 from .._terms.base import Unsolved
@@ -93,6 +96,8 @@ def survey(
         **({"learned": sorted(settings.unknown)} if settings.unknown else {}),
     }
     found = Survey(geometry, plan, from_preparation(settings, source), estimates)
+    if settings.learns and "origins" not in estimates and _budget(found, 1) > 1:
+        estimates["doubts"] = _doubts(backend, source)
     if plan.misses_angles and "edges" in found.settings.unknown:
         # Held-out views cannot judge what no view sees, and sharp edges fill it in better.
         found = replace(found, settings=found.settings.with_values(edges="sharp"))
@@ -119,6 +124,18 @@ def from_preparation(settings: Settings, source: Source) -> Settings:
         for name, term in TERMS.items()
     }
     return settings.with_values(**{k: value for k, value in found.items() if value is not None})
+
+
+def _doubts(backend: Backend, source: Source) -> list[str]:
+    """Checks a geometry that came with arrays, as loading checks a file's."""
+    geometry, optics = source.geometry, optics_of(source.geometry)
+    if not is_circle(geometry) or any(getattr(geometry, "detector_tilt", ())):
+        return []
+    assert isinstance(geometry, Turning)
+    middle = (optics.rows - 1) / 2 if optics.planar else level_row(optics)[0]
+    rows = source.slab(rows_about(optics, middle, SAMPLE_ROWS if optics.planar else 2))
+    merged = binned(backend, rows, 1, rows.geometry.rows or 1, np.arange(optics.views))
+    return doubts_about(geometry, *(backend.download(a) for a in (merged.counts, merged.flat)))
 
 
 def _budget(found: Survey, share: float) -> float:

@@ -24,6 +24,7 @@ class Frames(ABC):
     Attributes:
         indices: which of the stored frames these are.
         flips: whether rows, and columns, are stored in reverse.
+        unsigned: whether readings that are stored as negative have wrapped round.
         read_overhead: bytes that a read needs beyond what it returns.
         packed: the (frames, rows) that are decompressed together, or None if nothing is.
     """
@@ -41,7 +42,7 @@ class Frames(ABC):
         self.name, self.dtype = name, np.dtype(dtype)
         self.indices = np.arange(shape[0])
         self.rows, self.columns = shape[1:]
-        self.flips = (False, False)
+        self.flips, self.unsigned = (False, False), False
         self.read_overhead = 0
         self.packed: tuple[int, int] | None = None
         self.copy: Callable[[Host, Host, Host], None] | None = None  # reads (indices, rows, out)
@@ -59,9 +60,14 @@ class Frames(ABC):
         out = np.empty((len(self), len(rows), self.columns), np.float32)
         if self.copy:
             self.copy(self.indices, rows, out)
-            return out
-        target = out[:, :: -1 if self.flips[0] else 1, :: -1 if self.flips[1] else 1]
-        self._read(self.rows - 1 - rows[::-1] if self.flips[0] else rows, target)
+        else:
+            target = out[:, :: -1 if self.flips[0] else 1, :: -1 if self.flips[1] else 1]
+            self._read(self.rows - 1 - rows[::-1] if self.flips[0] else rows, target)
+        if self.dtype.kind in "iu" and self.dtype.itemsize >= 4:
+            # No pixel counts so high. Counting detectors mark their gaps and faults in this way.
+            out[np.abs(out) >= np.float32(np.iinfo(self.dtype).max)] = np.nan
+        elif self.unsigned and self.dtype.kind == "i":
+            out[out < 0] += 2 ** (8 * self.dtype.itemsize)
         return out
 
     def check(self) -> None:  # noqa: B027 - most frames have nothing to check
@@ -165,6 +171,7 @@ class RawScan:
         flats: groups of frames, each with its place in the scan, counted in views.
         angles: one for each view, in `angle_unit` (None if the file does not say).
         spread: (first, last, inclusive) in degrees, if the angles were only spread over the views.
+        places: (view,), in a numbered series of frames from which some are missing.
         angles_assumed: nothing gave the angles, not even their range.
         pixel_size, detector_pixel: one length or (height, width), at the sample and the detector.
         scanner: what a header says, named like the options that override it.
@@ -187,6 +194,7 @@ class RawScan:
     detector_pixel: float | tuple[float, float] | None = None
     scanner: dict[str, Any] = field(default_factory=dict)
     spread: tuple[float, float, bool] | None = None
+    places: Host | None = None
     angles_assumed: bool = False
     shifts: Host | None = None
     flat_scale: float = 1.0

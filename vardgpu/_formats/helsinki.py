@@ -46,7 +46,9 @@ def _read_mat(files: Files, path: Path) -> RawScan:
     flat = sinogram.ndim == 2
     views = ArrayFrames(str(path), sinogram[:, None] if flat else sinogram.transpose(1, 2, 0))
     raw = RawScan("Helsinki", views, angles=angles, angle_unit="degrees", kind="log", broad=True)
-    set_cone(raw, path, (source, detector), (pixel, pixel), None, center=(views.columns - 1) / 2)
+    # Only the newer files were centred when they were made.
+    centre = (views.columns - 1) / 2 if pitch == "pixelSizePost" else None
+    set_cone(raw, path, (source, detector), (pixel, pixel), None, center=centre)
     if flat:
         raw.is_sinogram, raw.scanner["beam"] = True, "fan"
     return raw

@@ -154,7 +154,15 @@ def _given_angles(given: Any, raw: RawScan) -> tuple[Host, str | None]:
     if not isinstance(given, str):
         return np.ravel(real_array("angles", given)), "radians"
     if span := re.fullmatch(r"([-+]?[\d.]+):([-+]?[\d.]+)(:inclusive)?", given):
-        raw.spread = first, last, inclusive = float(span[1]), float(span[2]), bool(span[3])
+        first, last, inclusive = float(span[1]), float(span[2]), bool(span[3])
+        places = raw.places
+        if places is not None and not (places % 1).any() and np.median(np.diff(places)) == 1:
+            raw.notes.append(
+                f"{places[-1] + 1 - len(places):.0f} frames are missing, by the files' numbers. "
+                "The others keep the angles of their numbers; give a list of `angles` if not."
+            )
+            return first + (last - first) * places / (places[-1] + (not inclusive)), "degrees"
+        raw.spread = first, last, inclusive
         return np.linspace(first, last, len(raw.views), endpoint=inclusive), "degrees"
     raw.other_files.append(Path(given))
     return read_angles(Path(given))

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import InputError
+from .._types import Host
 from . import names
 from .frames import Format, Frames, RawScan, Reordered, roles_in
 from .hdf5 import Files
@@ -60,6 +61,8 @@ def read_tiffs(_: Files, path: Path, options: LoadOptions) -> RawScan:
         )
     if options.angles is None and options.geometry is None:
         _find_angles(raw, folder, views)
+    elif len(views) == len(raw.views):
+        raw.places = _places(views)
     return raw
 
 
@@ -153,13 +156,21 @@ def _find_angles(raw: RawScan, folder: Path, views: list[Path]) -> None:
         _check_numbering(views)
 
 
-def _check_numbering(paths: list[Path]) -> None:
-    """Even angles cannot be assumed for a series with a frame missing."""
+def _places(paths: list[Path]) -> Host | None:
+    """Each frame's place in its series, by its number; None unless some are missing."""
     numbers = [int(found[-1]) for path in paths if (found := re.findall(r"\d+", path.stem))]
     steps = np.diff(numbers)
-    if len(steps) and steps.max() != steps.min():
+    if len(numbers) < len(paths) or not len(steps) or not 0 < steps.min() < steps.max():
+        return None
+    return np.subtract(numbers, numbers[0]) / steps.min()
+
+
+def _check_numbering(paths: list[Path]) -> None:
+    """Even angles cannot be assumed for a series with a frame missing."""
+    if (places := _places(paths)) is not None:
         raise InputError(
-            f"A frame is missing after {paths[int(steps.argmax())]}. Restore it, or give `angles`."
+            f"A frame is missing after {paths[int(np.diff(places).argmax())]}. Restore it, or give "
+            "`angles`."
         )
 
 

@@ -9,6 +9,9 @@ from .._geometry.base import optics_of
 from .._model.noise import measured_noise
 from .._types import Host
 from . import levels, noise, references
+from . import readings as checks
+from .heights import FEWEST_ROWS as FEWEST_MOVING_ROWS
+from .heights import row_moments
 from .kinds import recognise
 from .measured import Calibration, MeasuredScan
 from .orientation import check_orientation
@@ -20,6 +23,7 @@ SAMPLE_ROWS = 6  # what holds for the whole scan is measured on this many of its
 ASSUMED_PHOTONS, MOST_PHOTONS = 1e5, 1e8
 AIR_QUANTILE = 0.9  # with no flats, the columns that are this bright among all are taken for air
 PROBE_ROWS, PROBE_VIEWS = 24, 16  # which show how the frames are stored
+BAND_ROWS = 32
 FEWEST_ROWS = 8  # for a detector to have a top and a bottom
 
 
@@ -29,6 +33,8 @@ def measure(scan: MeasuredScan) -> Calibration:
     sample = Sample.of(scan)
     rows = sample.middle
     readings = scan.frames[0].read(rows)
+    if checks.find_wrap(scan, readings, rows):
+        readings = scan.frames[0].read(rows)
     ends = scan.frames[0].read(sample.ends) if len(sample.ends) and not scan.raw.flats else None
     flats = [frames.read(rows) for _, frames in scan.raw.flats]
     kind = scan.options.kind or scan.raw.kind
@@ -37,11 +43,14 @@ def measure(scan: MeasuredScan) -> Calibration:
     if found.kind != "raw" and not kind:
         what = "logged" if found.kind == "log" else "normalised"
         found.notes.append(f"The data is taken to be already {what}. Give `kind` if it is not.")
+    if found.kind == "log":
+        checks.find_unit(scan, readings)
     if found.use_references and scan.raw.darks:
         found.dark_variance = references.frame_variance(scan.raw.darks[0].read(rows))
     if found.kind == "raw" and not flats:
         _find_open_beam(scan, readings - scan.dark(rows), ends, sample)
     _find_gain(scan, rows, readings, flats)
+    checks.check_darks(scan, flats)
     levels.find_ceiling(scan, readings, flats, noisy=found.origins["gain"] == "from the flats")
     del readings, flats, ends
 
@@ -50,18 +59,30 @@ def measure(scan: MeasuredScan) -> Calibration:
         raise InputError(f"No ray of {scan.frames[0].name} is usable: all are dead or saturated.")
     everything = np.arange(len(found.air))
     if len(sample.probe):
-        some = np.unique(np.linspace(0, everything[-1], PROBE_VIEWS).astype(int))
-        probe = scan.convert(sample.probe, some)
+        probe = scan.convert(sample.probe, probe_views(scan))
         lines = np.log((probe.flat + 0.5) / (probe.counts + 0.5))
         check_orientation(lines, scan.frames[0].name, may_be_sinograms=scan.raw.layout == "TIFF")
     outer = scan.convert(sample.ends, everything) if len(sample.ends) else None
+    checks.find_border(scan, block)
+    checks.check_flats(scan, block)
     levels.find_air(scan, block, outer)
     spread = None
     if len(sample.spread):
         same = np.array_equal(sample.spread, rows)
         spread = sample.spread, block if same else scan.convert(sample.spread, None)
-    find_pose(scan, block, spread)
+    find_pose(scan, block, spread, _moments(scan, sample.band) if len(sample.band) else None)
     return found
+
+
+def _moments(scan: MeasuredScan, rows: Host) -> Host:
+    """A few views at a time, so that the rows take no more memory than the others did."""
+    parts = []
+    for views in np.array_split(np.arange(len(scan.frames[0])), -(-len(rows) // SAMPLE_ROWS)):
+        if len(views):
+            block = scan.convert(rows, views)
+            lines = np.log((block.flat + 0.5) / (block.counts + 0.5))
+            parts.append(row_moments(np.where(block.flat > 0, lines, 0)))
+    return np.concatenate(parts, axis=1)
 
 
 @dataclass(frozen=True)
@@ -72,12 +93,14 @@ class Sample:
         middle: for the levels and the centre.
         ends: near the top and the bottom, where air may show.
         spread: over the selected height, for the lean.
+        band: neighbours, for movement along the axis.
         probe: over the whole height, of which only a few views are read.
     """
 
     middle: Host
     ends: Host
     spread: Host
+    band: Host
     probe: Host
 
     @classmethod
@@ -87,12 +110,19 @@ class Sample:
         ends = np.array([height // 50, height - 1 - height // 50]) if tall else none
         leaning = may_lean(scan) and options.lean is None
         unsure = tall and is_circle(scan) and options.axes is None and not scan.raw.scanner
+        moving = may_lean(scan) and optics_of(scan.scanner).parallel and options.align is not False
+        band = scan.selection.rows[max(len(scan.selection.rows) - BAND_ROWS, 0) // 2 :][:BAND_ROWS]
         return cls(
             _middle_rows(scan),
             ends if options.air is None else none,
             _spread(scan.selection.rows, SAMPLE_ROWS) if leaning else none,
+            np.array(band) if moving and len(band) >= FEWEST_MOVING_ROWS else none,
             _spread(range(height), PROBE_ROWS) if unsure else none,
         )
+
+
+def probe_views(scan: MeasuredScan) -> Host:
+    return np.unique(np.linspace(0, len(scan.frames[0]) - 1, PROBE_VIEWS).astype(int))
 
 
 def _spread(rows: range, count: int) -> Host:
@@ -135,7 +165,7 @@ def _find_open_beam(scan: MeasuredScan, signal: Host, ends: Host | None, sample:
 def _find_gain(scan: MeasuredScan, rows: Host, readings: Host, flats: list[Host]) -> None:
     found = scan.calibration
     dark = scan.dark(rows)
-    signal = np.exp(-readings) if found.kind == "log" else readings - dark
+    signal = np.exp(-readings / found.unit) if found.kind == "log" else readings - dark
     flats = [group - dark for group in flats] if found.use_references else []
     if flats:
         flat = np.nan_to_num(np.median(flats[0], axis=0)) * scan.raw.flat_scale

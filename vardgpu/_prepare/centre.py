@@ -1,148 +1,134 @@
-"""Finds the column on which the rotation axis projects."""
+"""Fits the centre, the span of the turn and the fan to a sinogram, by the score in symmetry.py."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, median_filter
 
+from .._geometry.coverage import is_full_turn
 from .._types import Host
+from .symmetry import Fan, Scanner, Sinogram
 
-MOST_PAIRS = 64  # of opposite views that are compared
-# The mismatch of opposite views, as a share of their variance. Below the first it is trusted over
-# any other method, and above the second the views have nothing in common.
-CLOSE_MATCH, NO_MATCH = 0.02, 0.5
-COARSE_STEP = np.deg2rad(3)  # with views further apart, the two ends of half a turn differ too much
+COARSE, OFFSET, FINE = (96, 48), (96, 128), (256, 384)  # views and columns, at most
 FEATURELESS = 1e-4  # a view whose attenuation varies by less shows no object
-CLEAR_EDGES = 0.1  # with less than this share of the peak at its edges, the object is all in view
-SHADOW = 0.03  # columns with more than this share of the peak are the object's
-# In steps between views: how far short of 180° a scan may end and still be matched across the gap,
-# and how far past 180° it must go for the match to rest on more than its two ends.
-SHORT_BY, WELL_PAST = 2.5, 4
-NARROWEST_OVERLAP = 0.03  # of the detector: the axis is not sought nearer than this to an edge
-NEARBY = 0.03  # of the detector, or three columns: how far a centre may be from `near`
-FAULTY = 3  # columns, of which one may be faulty
-SMOOTHING = 1.5  # columns
-FanAngle = Callable[[Host], Host]
+# In log likelihood: what the best of all centres gains by chance, and what tells two guesses apart.
+# The score is too sure of itself, so a fraction of its whole gain is asked as well.
+CHANCE, PLAINLY, PLAIN_SHARE = 15.0, 25.0, 0.03
+BETTER = np.log(1.3)  # the factor by which another scanner must lower the variance
+SPANS = np.deg2rad([80, 400])  # that are tried
+ALIKE = 0.015  # spans that differ by less than this fraction are not told apart
+HALF_FANS = (0.05, 0.1, 0.17, 0.26)  # tangents, which are tried for a beam said to be parallel
 
 
-def find_centre(
-    lines: Host, angles: Host, fan_angle: FanAngle | None, near: float | None = None
-) -> tuple[float, str] | None:
-    """The centre and the method that found it, or None if the scan does not show it.
+@dataclass(frozen=True)
+class Fit:
+    """`centre` is a column. `score` and `variance` are those of `Scanner.scores`."""
 
-    Args:
-        lines: (view, column) attenuation, near zero in air.
-        fan_angle: of a ray, from its distance in columns to the centre; None for parallel rays.
-        near: a column that the centre is known to be close to.
-    """
-    if not has_structure(lines):
-        return None
-    # A faulty column stays in its place, and would pass for the axis or for another's mirror image.
-    usual = np.median(lines, axis=0)
-    lines = lines - usual + median_filter(usual, FAULTY, mode="nearest")
-    pairs = Opposites(lines, angles, fan_angle)
-    lines, turn, step = pairs.lines, pairs.turn, pairs.step
-    overlap, whole = turn[-1] - np.pi, is_all_in_view(lines)
-    found = None
-    if overlap > -SHORT_BY * step or fan_angle:
-        found = pairs.match(near)
-    # Half a turn has only its two ends to match. Centres of mass use every view, so they are
-    # better in noise or with coarse steps, but an uneven beam pulls them aside.
-    weak = found is None or (
-        overlap < WELL_PAST * step and (found[1] > CLOSE_MATCH or step > COARSE_STEP)
-    )
-    if weak and whole and fan_angle is None:
-        return _fit_centroids(lines, turn), "centres of mass"
-    return None if found is None else (found[0], "opposite rays")
+    centre: float
+    score: float
+    variance: float
+
+    def plainly_beats(self, score: float) -> bool:
+        return score - self.score > PLAINLY + PLAIN_SHARE * abs(self.score)
+
+
+class Evidence:
+    """What one sinogram shows of its scanner. The arguments are those of `Sinogram`."""
+
+    def __init__(self, lines: Host, lit: Host, angles: Host) -> None:
+        self._given = lines, lit, angles
+        self.coarse = seen = Sinogram(*self._given, *COARSE)
+        # An offset axis leaves only a few columns on its short side, and they must not be lost.
+        near_edge = np.abs(np.subtract(seen.shadow, seen.ends)) < 1
+        self._offset = bool(near_edge.any() and is_full_turn(angles))
+        if self._offset:
+            self.coarse = Sinogram(*self._given, *OFFSET, paired=True)
+
+    def fit(self, fan: Fan, factor: float = 1.0, near: float | None = None) -> Fit:
+        """On the coarse copy, with the angles' span multiplied by `factor`."""
+        seen = self.coarse
+        scanner = Scanner(seen, factor * seen.angles, fan)
+        if not scanner.usable:
+            return Fit(0.0, 0.0, np.inf)
+        if near is None:
+            centres = np.arange(seen.ends[0] + 2, seen.ends[1] - 1.9, 0.5)
+            near = seen.detectors(centres[scanner.scores(centres)[0].argmin()])
+        return _refined(seen, scanner, near, seen.size / 2, 2)
+
+    def contradicts(self, fan: Fan, given: Fit, other: Fit, times: float = 1) -> bool:
+        """Whether `other` scores plainly better, and the given scanner misfits at its centre. A
+        symmetric object can fit two scanners, and then says nothing against either."""
+        seen, scanner = self.coarse, Scanner(self.coarse, self.coarse.angles, fan)
+        if not (scanner.usable and other.plainly_beats(given.score)):
+            return False
+        variance = scanner.scores(np.array([seen.own(other.centre)]))[1][0]
+        return bool(variance > other.variance + times * BETTER)
+
+    def centre(self, fan: Fan, near: float, told: float) -> tuple[Fit, float]:
+        """On the fine copy; and the score of the centre `told`."""
+        seen = Sinogram(*self._given, *FINE, paired=self._offset)
+        scanner = Scanner(seen, seen.angles, fan)
+        found = _refined(seen, scanner, near, self.coarse.size / 2, 3)
+        centres = np.array([seen.own(found.centre), seen.own(told)])
+        if abs(found.centre - told) > self.coarse.size:  # too far for one window to suit both
+            return found, min(float(scanner.scores(centres[1:])[0][0]), 0.0)
+        own, other = scanner.scores(centres, centres[0])[0]
+        return found, found.score + float(other - own)
+
+    def other_span(self, fan: Fan, given: Fit) -> tuple[float, Fit] | None:
+        """The factor on the angles, if the data plainly asks for one."""
+        views = len(self._given[2])
+        if not (span := np.ptp(self._given[2]) * views / (views - 1)):
+            return None
+        # A half or a whole turn, with or without its end, is likelier than any other span.
+        usual = np.outer([np.pi, 2 * np.pi], [1, views / (views - 1)]) / span
+        rivals = [turn for turn in usual if np.abs(turn - 1).min() > ALIKE]
+        fits = {turn[0]: self.fit(fan, turn[0]) for turn in rivals}
+        fits = {f: fit for f, fit in fits.items() if self.contradicts(fan, given, fit)}
+        for open_, closed in (turn for turn in rivals if turn[0] in fits):
+            if (fit := self.fit(fan, closed, fits[open_].centre)).plainly_beats(fits[open_].score):
+                fits[closed] = fit
+        # A little less than the true span fits too, but says less, as its ends do not meet.
+        if not fits and self.fit(fan, 0.85, given.centre).variance < given.variance - 2 * BETTER:
+            tried = {f: self.fit(fan, f) for f in np.geomspace(*SPANS, 55) / span}
+            best = min(tried, key=lambda f: tried[f].score)
+            near = tried[best].centre
+            tried = {f: self.fit(fan, f, near) for f in best * np.linspace(0.97, 1.03, 13)}
+            fits = {
+                f: fit
+                for f, fit in tried.items()
+                if abs(f - 1) > ALIKE and self.contradicts(fan, given, fit, 2)
+            }
+        return min(fits.items(), key=lambda pair: pair[1].score, default=None)
+
+    def other_fan(self, given: Fit) -> tuple[Fan, Fit] | None:
+        """The fan that a beam said to be parallel plainly is, if any."""
+        half = self._given[0].shape[1] / 2
+
+        def tried(tangents: Host) -> tuple[float, Fit]:
+            fits = {t: self.fit(Fan(t / half), near=given.centre) for t in tangents}
+            return min(fits.items(), key=lambda pair: pair[1].variance)
+
+        best, fit = tried(np.r_[HALF_FANS, np.negative(HALF_FANS)])
+        if fit.variance < given.variance - 2 * BETTER:
+            best, fit = tried(best * np.geomspace(0.6, 1.6, 11))
+        # Interpolating between views lowers the noise by itself, so more is asked.
+        better = fit.variance < given.variance - 3 * BETTER and fit.plainly_beats(given.score)
+        return (Fan(best / half), fit) if better else None
 
 
 def has_structure(lines: Host) -> bool:
-    return len(lines) >= 3 and lines.shape[1] >= 8 and np.ptp(lines, axis=1).max() >= FEATURELESS
+    return len(lines) >= 4 and lines.shape[1] >= 8 and np.ptp(lines, axis=1).max() >= FEATURELESS
 
 
-def is_all_in_view(lines: Host) -> bool:
-    edges = np.quantile(np.maximum(lines[:, :2].mean(axis=1), lines[:, -2:].mean(axis=1)), 0.9)
-    return bool(edges < CLEAR_EDGES * np.quantile(lines, 0.99))
-
-
-def _fit_centroids(lines: Host, turn: Host) -> float:
-    """In a parallel beam the centre of mass traces a sinusoid about the axis."""
-    smooth = gaussian_filter1d(lines, 2, axis=1)
-    shadow = np.flatnonzero(np.quantile(smooth, 0.98, axis=0) > SHADOW * np.quantile(smooth, 0.99))
-    columns = np.arange(lines.shape[1])
-    mass = (
-        lines * ((columns >= shadow[0] - 2) & (columns <= shadow[-1] + 2)) if len(shadow) else lines
-    )
-    design = np.stack([np.ones_like(turn), np.cos(turn), np.sin(turn)], axis=1)
-    return float(np.linalg.lstsq(design * mass.sum(axis=1, keepdims=True), mass @ columns)[0][0])
-
-
-class Opposites:
-    """Pairs of rays on one line: that at fan angle g in view b is that at −g in b + π − 2g."""
-
-    def __init__(self, lines: Host, angles: Host, fan_angle: FanAngle | None) -> None:
-        turn, order = np.unique(np.round(angles % (2 * np.pi), 9), return_index=True)
-        gaps = np.diff(turn, append=turn[0] + 2 * np.pi)
-        start = (gaps.argmax() + 1) % len(turn)
-        self.turn = turn = (np.roll(turn, -start) - turn[start]) % (2 * np.pi)
-        self.lines, self.step = np.roll(lines[order], -start, 0), float(np.median(gaps))
-        self._fan_angle = fan_angle or np.zeros_like
-        # A scan that just misses 180° is extrapolated across the gap.
-        nearly = np.pi - turn[-1] < SHORT_BY * self.step
-        self._end = max(np.pi * nearly, turn[-1]) + 1e-3 * self.step
-        widest = 2 * abs(float(self._fan_angle(np.array(lines.shape[1] / 2))))
-        usable = np.flatnonzero(turn + np.pi - widest <= self._end)
-        picks = np.linspace(0, len(usable) - 1, min(MOST_PAIRS, len(usable))).astype(int)
-        self._views = usable[picks]
-        self._fine = gaussian_filter1d(self.lines, SMOOTHING, axis=1, mode="nearest")
-
-    def match(self, near: float | None = None) -> tuple[float, float] | None:
-        """The centre and its mismatch."""
-        count = self.lines.shape[1]
-        if not len(self._views):
-            return None
-        stride, margin = max(count // 256, 1), max(NARROWEST_OVERLAP * count, 3)
-        candidates = np.arange(margin, count - 1 - margin, stride / 2)
-        if near is not None:
-            candidates = candidates[np.abs(candidates - near) <= max(NEARBY * count, 3)]
-        smooth = gaussian_filter1d(self.lines, SMOOTHING * stride, axis=1, mode="nearest")
-        floor = 1e-4 * self.lines.var()
-        scores = [self._mismatch(smooth, centre, stride, floor) for centre in candidates]
-        if not len(scores) or min(scores) > NO_MATCH:
-            return None
-        candidates = candidates[np.argmin(scores)] + np.linspace(-stride, stride, 41)
-        scores = [self._mismatch(self._fine, centre, 1, floor) for centre in candidates]
-        return float(candidates[np.argmin(scores)]), min(scores)
-
-    def errors(self, centre: float, apart: float = np.pi) -> Host:
-        """(pair of views,): the mean squared difference; NaN where no ray has a partner."""
-        own, opposite, seen = self._pairs(self._fine, centre, 1, apart)
-        with np.errstate(invalid="ignore"):
-            return np.sum((own - opposite) ** 2, axis=1, where=seen) / seen.sum(axis=1)
-
-    def _pairs(self, smooth: Host, centre: float, stride: int, apart: float) -> list[Host]:
-        turn, half = self.turn, min(centre, smooth.shape[1] - 1 - centre)
-        offsets = np.arange(-(half // stride), half // stride + 1) * stride
-        own = _along_columns(smooth, self._views[:, None], centre + offsets)
-        wanted = turn[self._views, None] + apart - 2 * self._fan_angle(offsets)
-        before = np.clip(np.searchsorted(turn, wanted) - 1, 0, len(turn) - 2)
-        share = (wanted - turn[before]) / (turn[before + 1] - turn[before])
-        one, other = (_along_columns(smooth, before + k, centre - offsets) for k in (0, 1))
-        return [own, one + share * (other - one), wanted <= self._end]
-
-    def _mismatch(self, smooth: Host, centre: float, stride: int, floor: float) -> float:
-        own, opposite, seen = self._pairs(smooth, centre, stride, np.pi)
-        if seen.sum() < 6:
-            return np.inf
-        own, opposite = own[seen], opposite[seen]
-        # The error is relative to the structure in these columns. Otherwise two stretches of air
-        # would match best.
-        return float(
-            np.mean((own - opposite) ** 2) / (own.var() + opposite.var() + floor)
-            + floor / (own.var() + floor)
-        )
-
-
-def _along_columns(lines: Host, views: Host, columns: Host) -> Host:
-    left = np.clip(np.floor(columns).astype(int), 0, lines.shape[1] - 2)
-    return lines[views, left] + (columns - left) * (lines[views, left + 1] - lines[views, left])
+def _refined(seen: Sinogram, scanner: Scanner, near: float, step: float, rounds: int) -> Fit:
+    """The lowest point of parabolas through ever nearer centres."""
+    centre, step = seen.own(near), step / seen.size
+    for _ in range(rounds):
+        centres = centre + step * np.arange(-2, 3) * 0.6
+        scores = scanner.scores(centres, centre)[0]
+        k = int(np.clip(scores.argmin(), 1, 3))
+        bend, slope = np.diff(scores[k - 1 : k + 2], 2)[0], scores[k + 1] - scores[k - 1]
+        moved = np.clip(-slope / (2 * bend), -1, 1) if bend > 0 else -np.sign(slope)
+        centre, step = centres[k] + 0.6 * step * moved, max(step / 3, 0.15 / seen.size)
+    scores, variances = scanner.scores(np.array([centre]))
+    return Fit(seen.detectors(centre), float(scores[0]), float(variances[0]))

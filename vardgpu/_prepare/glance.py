@@ -10,17 +10,16 @@ import numpy as np
 
 from .._formats.frames import ArrayFrames, Frames
 from .._formats.options import LoadOptions
-from .._geometry.base import Geometry, binned_geometry, cropped_geometry, optics_of
+from .._geometry.base import Geometry, binned_geometry, cropped_geometry, optics_of, selected
 from .._geometry.grid import Grid, grid_like, lattice_of
 from .._operators.sources import ArraySource
 from .._types import Host
-from .calibration import Sample
+from .calibration import Sample, probe_views
 from .load import calibrate, opened
 from .measured import MeasuredScan
 from .prepared import Prepared
 
 MOST_VIEWS, WIDEST, TALLEST = 200, 192, 128
-PIXELS_AT_ONCE = 1 << 22
 
 
 @dataclass
@@ -35,51 +34,52 @@ class Glance:
 
 
 def glance(path: Path, options: LoadOptions) -> Glance:
-    with opened(path, options) as scan:
-        views = scan.selection.views
-    step = math.ceil(len(views) / MOST_VIEWS)
-    if step > 1:
-        stride = step * int(views[1] - views[0])
-        options = dataclasses.replace(options, views=slice(views[0], None, stride))
-        options.views = slice(views[0], views[-1] + 1, stride) if stride > 0 else options.views
     with opened(path, dataclasses.replace(options, bin=1, paganin=None)) as scan:
         return _glance(scan)
 
 
 def _glance(scan: Prepared) -> Glance:
     rows, optics = scan.selection.rows, optics_of(scan.geometry)
+    views = np.arange(optics.views)[:: math.ceil(optics.views / MOST_VIEWS)]
     across = math.ceil(optics.columns / WIDEST)
     up = min(max(across, math.ceil(len(rows) / TALLEST)), len(rows))
     level = int(np.clip(round(optics.center_row), 0, len(rows) - 1))
-    needed = [np.array([rows[level]])]
-    if isinstance(scan, MeasuredScan):
-        needed += dataclasses.astuple(Sample.of(scan))
-    small = [
-        _read_once(f, rows, np.unique(np.concatenate(needed)), up, across) for f in scan.frames
-    ]
+    needed, probe, probed = np.array([rows[level]]), np.zeros(0, int), views[:0]
+    if isinstance(scan, MeasuredScan):  # the calibration is that of all the views
+        *sampled, probe = dataclasses.astuple(Sample.of(scan))
+        needed, probed = np.unique(np.concatenate([needed, *sampled])), probe_views(scan)
+    small = []
+    for frames in scan.frames:
+        one_a_view = frames is scan.frames[0] or (len(frames) > 1 and not len(probed))
+        whole, some = (views, probed) if one_a_view else [np.arange(len(frames))] * 2
+        small.append(_read_once(frames, rows, whole, (needed, probe, some), (up, across)))
     calibration = calibrate(scan)
-    geometry = binned_geometry(scan.geometry, across, up)
+    geometry = binned_geometry(selected(scan.geometry, views), across, up)
     if isinstance(scan, MeasuredScan) and calibration:
-        flats = [
-            (place, frames) for (place, _), frames in zip(scan.raw.flats, small[1:], strict=False)
-        ]
+        taken = scan.selection.views[views]
+        flats = [(at, frames) for (at, _), frames in zip(scan.raw.flats, small[1:], strict=False)]
         raw = dataclasses.replace(
             scan.raw,
             views=small[0],
-            flats=[(float(np.searchsorted(scan.selection.views, at)) - 0.5, f) for at, f in flats],
+            flats=[(float(np.searchsorted(taken, at)) - 0.5, f) for at, f in flats],
             darks=list(small[1 + len(flats) :]),
             shifts=None,
-            monitor=None if scan.raw.monitor is None else scan.raw.monitor[scan.selection.views],
+            monitor=None if scan.raw.monitor is None else scan.raw.monitor[taken],
         )
         binned = MeasuredScan(raw, LoadOptions(geometry=geometry, rings=False, spots=False))
-        binned.calibration = calibration
-        block = binned.block(slice(None), np.arange(len(raw.views)))
+        border = calibration.border and [
+            -(-calibration.border[0] // across),
+            calibration.border[1] // across,
+        ]
+        air = np.array(calibration.air)[views].tolist()
+        binned.calibration = dataclasses.replace(calibration, air=air, border=border)
+        block = binned.block(slice(None), np.arange(len(views)))
         counts, flat = block.counts, block.flat
     else:
         counts, flat = (frames.read(np.arange(frames.rows)) for frames in small)
     row = slice(level, level + 1)
     middle = ArraySource(
-        *scan.read(np.arange(len(counts)), row), cropped_geometry(scan.geometry, row)
+        *scan.read(views, row), selected(cropped_geometry(scan.geometry, row), views)
     )
     grid = geometry.default_grid()
     if optics.planar:
@@ -89,28 +89,31 @@ def _glance(scan: Prepared) -> Glance:
     return Glance(scan.geometry, grid, ArraySource(counts, flat, geometry), middle, scan.estimates)
 
 
-def _read_once(frames: Frames, rows: range, needed: Host, up: int, across: int) -> Frames:
-    """Returns the binned `rows`. From now on `frames` reads the `needed` ones from memory."""
+def _read_once(
+    frames: Frames, rows: range, whole: Host, kept: tuple[Host, Host, Host], sides: tuple[int, int]
+) -> Frames:
+    """Returns the `rows` of the frames `whole`, binned by `sides`. From now on `frames` reads from
+    memory what is `kept`: some rows of every frame, and further rows of some frames."""
+    (needed, further, some), (up, across) = kept, sides
     if frames.rows == 1:  # a stored flat may be one row, or one column, for all
-        rows, needed, up = range(1), np.zeros(1, int), 1
+        rows, needed, further, up = range(1), np.zeros(1, int), further[:0], 1
     across = min(across, frames.columns)
-    read = np.union1d(needed, rows)
-    first, shape = np.searchsorted(read, rows.start), (len(rows) // up, frames.columns // across)
-    kept = np.empty((len(frames), len(needed), frames.columns), np.float32)
-    small = np.empty((len(frames), *shape), np.float32)
-    count = max(PIXELS_AT_ONCE // (len(read) * frames.columns), (frames.packed or (1,))[0])
-    for start in range(0, len(frames), count):
-        some = slice(start, start + count)
-        block = frames.subset(some).read(read)
-        kept[some] = block[:, np.searchsorted(read, needed)]
-        block = block[:, first : first + shape[0] * up, : shape[1] * across]
-        block = block.reshape(len(block), shape[0], up, -1).sum(axis=2)
-        small[some] = block.reshape(len(block), *shape, across).sum(axis=3) / (up * across)
-    frames.copy = functools.partial(_recall, kept, frames.indices, needed)
+    shape = (len(rows) // up, frames.columns // across)
+    small, memory = np.empty((len(whole), *shape), np.float32), {}
+    for k, index in enumerate(frames.indices):
+        keep = np.union1d(needed, further) if k in some else needed
+        read = np.union1d(keep, rows) if k in whole else keep
+        frame = frames.subset(slice(k, k + 1)).read(read)[0]
+        memory[index] = keep, frame[np.searchsorted(read, keep)]
+        if k in whole:
+            frame = frame[np.searchsorted(read, rows.start) :][: shape[0] * up, : shape[1] * across]
+            blocks = frame.reshape(shape[0], up, shape[1], across)
+            small[np.searchsorted(whole, k)] = blocks.sum(axis=1).sum(axis=2) / (up * across)
+    frames.copy = functools.partial(_recall, memory)
     return ArrayFrames(frames.name, small)
 
 
-def _recall(kept: Host, held: Host, needed: Host, indices: Host, rows: Host, out: Host) -> None:
-    order = np.argsort(held)
-    places = order[np.searchsorted(held, indices, sorter=order)]
-    out[...] = kept[np.ix_(places, np.searchsorted(needed, rows))]
+def _recall(memory: dict[int, tuple[Host, Host]], indices: Host, rows: Host, out: Host) -> None:
+    for index, target in zip(indices, out, strict=True):
+        held, frame = memory[index]
+        target[...] = frame[np.searchsorted(held, rows)]

@@ -5,9 +5,9 @@ import numpy as np
 from .._errors import InputError
 from .._types import Host
 from . import references
-from .centre import is_all_in_view
 from .measured import MeasuredScan
 from .prepared import Block
+from .shifts import is_all_in_view
 
 # Readings are clipped when at least this many stand at the very top, and this many times as many
 # as at each of the values just below.

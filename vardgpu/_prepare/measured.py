@@ -40,7 +40,12 @@ class Calibration:
     angles: list[float] | None = None  # for each of the file's views, in place of the assumed ones
     reversed: bool = False
     shifts: list[float] | None = None  # in columns, by view
+    lifts: list[float] | None = None  # in rows, by view
+    turning: list[int] | None = None  # the first view of the turn, and one past its last
     lean: float = 0.0
+    border: list[int] | None = None  # the first column that no slit shades, and one past the last
+    unit: float = 1.0  # of logged values, for a line integral of 1
+    unsigned: bool = False  # signed readings wrapped round
     origins: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
@@ -99,12 +104,15 @@ class MeasuredScan(Prepared):
         shifts = np.zeros((len(selection.views), 2))
         if self.raw.shifts is not None and self.options.align is not False:
             shifts += self.raw.shifts[selection.views]
+        shifts[:, 0] += found.lifts or 0
         shifts[:, 1] += found.shifts or 0
         sides = selection.row_bin, selection.column_bin
         return displaced(selection.apply(scanner), shifts / sides, lean)
 
     def use(self, calibration: Calibration) -> None:
         self.calibration = found = calibration
+        for frames in self.frames:
+            frames.unsigned = found.unsigned
         self.geometry = self._posed(found)
         headings = np.array(found.angles or optics_of(self.scanner).headings)
         self.by_angle = np.argsort(headings[self.selection.views], kind="stable")
@@ -130,6 +138,7 @@ class MeasuredScan(Prepared):
             "reversed": found.reversed,
             "lean": found.lean,
             "shifts": found.shifts,
+            "lifts": found.lifts,
             "saturation": found.ceiling,
             "paganin": self._paganin and self._paganin.lengths,
             "rings": self.options.rings,
@@ -164,6 +173,7 @@ class MeasuredScan(Prepared):
 
     def _ceiling(self, dtype: np.dtype[Any]) -> float:
         full_scale = float(np.iinfo(dtype).max) if dtype.kind in "iu" else np.inf
+        full_scale += self.calibration.unsigned * (dtype.kind == "i") and full_scale + 1
         return self.calibration.ceiling or full_scale
 
     def bytes_to_read(self, rows: int) -> int:
@@ -222,7 +232,7 @@ class MeasuredScan(Prepared):
         the views are there, in order."""
         found, ceiling = self.calibration, self._ceiling(self.frames[0].dtype)
         with np.errstate(over="ignore", invalid="ignore"):
-            counts = np.exp(-values) if found.kind == "log" else values - dark
+            counts = np.exp(-values / found.unit) if found.kind == "log" else values - dark
             counts /= np.float32(found.gain)
         faults, top = {}, values.max()
         # Whole-array checks come first, since most rows have no such ray.
@@ -239,6 +249,8 @@ class MeasuredScan(Prepared):
         for cause, rays in faults.items():
             left_out[cause], flat[rays] = int((rays & ~absent).sum()), 0
             absent = absent | rays
+        if found.border:
+            flat[:, : found.border[0]] = flat[:, found.border[1] :] = 0
         if not flat.min() > 0:
             counts *= flat > 0
         if self.options.spots and whole:

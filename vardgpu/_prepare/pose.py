@@ -1,39 +1,32 @@
-"""Finds what the data shows of the geometry: the turn, its sense, shifts, the centre, the lean."""
+"""Finds what the data shows of the geometry: the turn, its sense, shifts, the centre, the lean.
+
+What was not given is followed. What was given is kept, with a warning if the data contradicts it.
+"""
 
 import numpy as np
 
-from .._geometry.base import optics_of
+from .._geometry.base import optics_of, replaced
 from .._geometry.scanners import ConeBeam, ParallelBeam, Turning, pixel_sides
 from .._types import Host
-from . import turn
-from .centre import FanAngle, find_centre, has_structure
+from . import doubts
+from .centre import CHANCE, Evidence, Fit, has_structure
+from .doubts import fan_of, sinogram_of
+from .heights import BANDS, best_nod, vertical_movement
 from .layout import FEWEST_LEANING_ROWS
 from .measured import MeasuredScan
 from .prepared import Block
 from .shifts import find_shifts, shifted
+from .strays import without_strays
+from .symmetry import Fan
 
 AGREEING = 0.25  # columns within which the data bears out a header's centre
+SIGNIFICANT = 2.0  # log likelihood, by which the found centre must beat one that nobody gave
 # A lean must move the axis by this many columns at the last row, and by this many standard errors.
 LEAST_LEAN, LEAN_DEVIATIONS = 0.25, 6.0
 
 
-def sinogram_of(block: Block, rows: slice = slice(None)) -> Host:
-    """(view, column): attenuation averaged over rows, and interpolated where rays are absent."""
-    flat, counts = block.flat[:, rows], block.counts[:, rows]
-    lines = np.sum(np.log((flat + 0.5) / (counts + 0.5)), axis=1, where=flat > 0)
-    present, columns = (flat > 0).sum(axis=1), np.arange(flat.shape[2])
-    lines /= np.maximum(present, 1)
-    for view in np.flatnonzero(present.any(axis=1) & ~present.all(axis=1)):
-        seen = present[view] > 0
-        lines[view] = np.interp(columns, columns[seen], lines[view, seen])
-    return lines
-
-
 def is_circle(scan: MeasuredScan) -> bool:
-    """Whether the scanner is one of ours, on a plain circular path."""
-    scanner = scan.scanner
-    plain = not (getattr(scanner, "pitch", 0) or getattr(scanner, "axis_tilt", 0))
-    return plain and isinstance(scanner, Turning) and scan.options.geometry is None
+    return doubts.is_circle(scan.scanner) and scan.options.geometry is None
 
 
 def may_lean(scan: MeasuredScan) -> bool:
@@ -43,94 +36,128 @@ def may_lean(scan: MeasuredScan) -> bool:
     return is_circle(scan) and panel and len(scan.selection.rows) >= FEWEST_LEANING_ROWS
 
 
-def find_pose(scan: MeasuredScan, block: Block, spread: tuple[Host, Block] | None) -> None:
-    """`block` holds the sample rows, and `spread` some from top to bottom, with their numbers."""
+def find_pose(
+    scan: MeasuredScan, block: Block, spread: tuple[Host, Block] | None, moments: Host | None
+) -> None:
+    """`block` holds the sample rows, and `spread` some from top to bottom, with their numbers.
+    `moments` are the `row_moments` of neighbouring rows."""
     found, scanner, options = scan.calibration, scan.scanner, scan.options
     found.origins["center"], found.lean = "given", options.lean or 0.0
-    if options.geometry is not None or not isinstance(scanner, Turning):
+    if not isinstance(scanner, Turning):
         return
-    lines, fan_angle = sinogram_of(block), _fan_angle(scanner)
+    if options.geometry is not None:
+        if doubts.is_circle(scanner):
+            chosen = replaced(scanner, angles=scanner.angles[scan.selection.views])
+            found.notes += doubts.doubts_about(chosen, block.counts, block.flat)
+        return
+    (lines, columns), fan = sinogram_of(block.counts, block.flat), fan_of(scanner)
     if scan.raw.shifts is not None and options.align is not False:
         lines = shifted(lines, scan.raw.shifts[scan.selection.views, 1])
-    shows = is_circle(scan) and has_structure(lines)
+    shows, found.reversed = is_circle(scan) and has_structure(lines), bool(options.reverse)
     if shows and scan.raw.spread and len(lines) == len(scan.raw.views):
-        _find_extent(scan, lines, fan_angle)
+        _leave_out_strays(scan, lines)
+    lit = np.array(found.air) > 0
+    if (shows := shows and has_structure(lines[lit])) and scan.raw.angles_assumed:
+        _find_turn(scan, lines[lit], columns, lit)
     if scan.raw.angles_assumed and "angles" not in found.origins:
         found.notes.append(
             "No angles found: 0° to 180° is assumed, evenly, without the end. Give `angles` if not."
         )
-    lit = np.array(found.air) > 0
-    angles = np.array(found.angles or scanner.angles)[scan.selection.views]
-    found.reversed = bool(options.reverse)
-    if shows and fan_angle and options.reverse is None:
-        _find_sense(scan, lines[lit], angles[lit], fan_angle)
-    angles = -angles if found.reversed else angles
-    shifts = np.zeros(len(lines))
-    if shows and options.align is not False:
-        shifts[lit] = _find_shifts(scan, lines[lit], angles[lit], lit)
-        lines = shifted(lines, shifts) if shifts.any() else lines
+    if not shows:
+        _settle_centre(scan, None)
+        return
+    angles = np.array(found.angles or scanner.angles)[scan.selection.views][lit]
+    fan, shifts = fan.reversed() if found.reversed else fan, np.zeros(len(angles))
+    if options.align is not False:
+        shifts += _find_shifts(scan, lines[lit], angles, lit)
+    lines = shifted(lines[lit], shifts) if shifts.any() else lines[lit]
+    evidence = Evidence(lines, columns, angles)
+    fit = evidence.fit(fan)
+    if fan.step and options.reverse is None:
+        fan, fit = _find_sense(scan, evidence, fan, fit)
+    whole = replaced(scanner, angles=np.array(found.angles or scanner.angles))
+    found.notes += (wrong := doubts.wrong_scanner(evidence, fan, fit, whole, sense=False))
+    shown = fit.score < -CHANCE
+    answer = evidence.centre(fan, fit.centre, scanner.center) if shown else None
     if options.center is None:
-        _settle_centre(scan, find_centre(lines[lit], angles[lit], fan_angle) if shows else None)
-    if shows and spread and options.lean is None:
-        rows, near = spread[0], scanner.center if found.center is None else found.center
-        sinograms = (sinogram_of(spread[1], slice(k, k + 1))[lit] for k in range(len(rows)))
-        centres = [
-            find_centre(
-                shifted(s, shifts[lit]) if shifts.any() else s, angles[lit], fan_angle, near
-            )
-            for s in sinograms
-        ]
-        _settle_lean(scan, np.array([(r, c[0]) for r, c in zip(rows, centres, strict=True) if c]))
+        _settle_centre(scan, answer)
+    elif answer and not wrong:
+        found.notes += (wrong := doubts.wrong_centre(*answer, scanner.center))
+    centre = scanner.center if found.center is None else found.center
+    if not wrong:
+        found.notes += (wrong := doubts.unmendable(lines, angles))
+    if wrong:
+        found.origins["geometry"] = "contradicted"
+    if moments is not None and not wrong:
+        _find_heights(scan, moments[:, lit], -angles if found.reversed else angles, lit, centre)
+    if shown and spread and options.lean is None:
+        points = []
+        for k, row in enumerate(spread[0]):
+            own = sinogram_of(spread[1].counts[lit, k, None], spread[1].flat[lit, k, None])[0]
+            if has_structure(own):
+                seen = Evidence(shifted(own, shifts) if shifts.any() else own, columns, angles)
+                near = seen.fit(fan, near=seen.fit(fan, near=centre).centre)
+                if near.score < -CHANCE:
+                    points.append((row, seen.centre(fan, near.centre, centre)[0].centre))
+        _settle_lean(scan, np.array(points))
 
 
-def _fan_angle(scanner: Turning) -> FanAngle | None:
-    if optics_of(scanner).parallel:
-        return None
-    step = pixel_sides(scanner)[1] / (scanner.source_distance + scanner.detector_distance)
-    return lambda at: at * step if optics_of(scanner).curved else np.arctan(at * step)
+def _spread_angles(scan: MeasuredScan, last: float, inclusive: bool) -> Host:
+    """Over the views that are not strays, which take the angle of the nearest."""
+    assert scan.raw.spread
+    kept = range(len(scan.raw.views))[slice(*scan.calibration.turning or [None])]
+    spread = np.deg2rad(np.linspace(scan.raw.spread[0], last, len(kept), endpoint=inclusive))
+    return np.pad(spread, (kept.start, len(scan.raw.views) - kept.stop), "edge")
 
 
-def _find_extent(scan: MeasuredScan, lines: Host, fan_angle: FanAngle | None) -> None:
-    """For angles that were only spread over the views: which views, and over how much."""
+def _leave_out_strays(scan: MeasuredScan, lines: Host) -> None:
+    """For angles that were only spread over the views."""
     found, air = scan.calibration, np.array(scan.calibration.air)
     assert scan.raw.spread
-    first, last, inclusive = scan.raw.spread
     for view in np.flatnonzero(air == 0):  # a view that is left out stands for its neighbour
         lines[view] = lines[int(view - 1 if view else np.argmax(air > 0))]
-    kept = turn.without_strays(lines)
-    if len(kept) < len(lines):
+    if len(kept := without_strays(lines)) < len(lines):
         air[: kept.start] = air[kept.stop :] = 0
-        found.air = air.tolist()
+        found.air, found.turning = air.tolist(), [kept.start, kept.stop]
+        found.angles = _spread_angles(scan, *scan.raw.spread[1:]).tolist()
         found.notes.append(
             f"{len(lines) - len(kept)} frames at the ends repeat earlier angles, as alignment "
             "frames do. They are left out; give a list of `angles` to keep them."
         )
-    if scan.raw.angles_assumed:
-        repeats = turn.whole_turn(lines[kept.start : kept.stop], fan_angle)
-        if repeats is not None:
-            last, inclusive, found.origins["angles"] = 360.0, repeats, "from opposite views"
-            found.notes.append(
-                "No angles found, but opposite views show a whole turn: 0° to 360° is used, "
-                f"with{'' if repeats else 'out'} the end. Give `angles` if not."
-            )
-    if len(kept) < len(lines) or "angles" in found.origins:
-        spread = np.deg2rad(np.linspace(first, last, len(kept), endpoint=inclusive))
-        found.angles = np.pad(spread, (kept.start, len(lines) - kept.stop), "edge").tolist()
 
 
-def _find_sense(scan: MeasuredScan, lines: Host, angles: Host, fan_angle: FanAngle) -> None:
-    found, answer = scan.calibration, turn.is_reversed(lines, angles, fan_angle)
-    told = "the header's" if "beam" in scan.raw.scanner else "as the angles say"
-    verdicts = {None: "which the data cannot check", False: "which the data bears out"}
-    found.reversed = bool(answer)
-    found.origins["sense"] = (
-        "reversed, from opposite rays" if answer else f"{told}, {verdicts[answer]}"
-    )
-    if answer:
+def _find_turn(scan: MeasuredScan, lines: Host, columns: Host, lit: Host) -> None:
+    """With no angles at all: whether the views go right round, with or without the end."""
+    assert isinstance(scan.scanner, Turning)
+    found, fan, fits = scan.calibration, fan_of(scan.scanner), {}
+    for turn in ((360.0, False), (360.0, True), (180.0, False)):
+        seen = Evidence(lines, columns, _spread_angles(scan, *turn)[scan.selection.views][lit])
+        senses = ((seen.fit(each), each) for each in dict.fromkeys([fan, fan.reversed()]))
+        fits[turn], sense = min(senses, key=lambda pair: pair[0].score)
+    open_, closed, half = fits.values()
+    repeats = closed.plainly_beats(open_.score)
+    if seen.contradicts(sense, half, closed if repeats else open_):
+        found.angles = _spread_angles(scan, 360.0, repeats).tolist()
+        found.origins["angles"] = "from opposite views"
         found.notes.append(
-            "Opposite rays show that the stage turned in the other direction, so the angles are "
-            "negated. Give reverse=False to keep them."
+            "No angles found, but opposite views show a whole turn: 0° to 360° is used, "
+            f"with{'' if repeats else 'out'} the end. Give `angles` if not."
         )
+
+
+def _find_sense(scan: MeasuredScan, evidence: Evidence, fan: Fan, fit: Fit) -> tuple[Fan, Fit]:
+    found, other = scan.calibration, evidence.fit(fan.reversed())
+    if not other.plainly_beats(fit.score):
+        told = "the header's" if "beam" in scan.raw.scanner else "as the angles say"
+        verdict = "bears out" if fit.plainly_beats(other.score) else "cannot check"
+        found.origins["sense"] = f"{told}, which the data {verdict}"
+        return fan, fit
+    found.reversed, found.origins["sense"] = True, "reversed, from opposite rays"
+    found.notes.append(
+        "Opposite rays show that the stage turned in the other direction, so the angles are "
+        "negated. Give reverse=False to keep them."
+    )
+    return fan.reversed(), other
 
 
 def _find_shifts(scan: MeasuredScan, lines: Host, angles: Host, lit: Host) -> Host | float:
@@ -147,20 +174,53 @@ def _find_shifts(scan: MeasuredScan, lines: Host, angles: Host, lit: Host) -> Ho
     return shifts
 
 
-def _settle_centre(scan: MeasuredScan, answer: tuple[float, str] | None) -> None:
+def _find_heights(
+    scan: MeasuredScan, moments: Host, angles: Host, lit: Host, centre: float
+) -> None:
+    assert isinstance(scan.scanner, Turning)
+    found, (lifts, nod) = scan.calibration, vertical_movement(moments, angles)
+    if lifts is not None:
+        by_view = np.zeros(len(lit))
+        by_view[lit] = lifts
+        found.lifts = by_view.round(3).tolist()
+        found.notes.append(
+            f"The views are shifted up and down against each other, by {lifts.std():.2g} rows RMS. "
+            "The geometry follows them; give align=False to leave them."
+        )
+    size = -(-scan.scanner.columns // BANDS)
+    if nod:
+        nod = best_nod(moments[3:], angles, (centre + 0.5) / size - 0.5, nod * size) / size
+    if abs(nod) * scan.scanner.columns / 2 > LEAST_LEAN:
+        height, width = pixel_sides(scan.scanner)
+        found.origins["geometry"] = "contradicted"
+        tilt = -np.arctan(nod * height / width)
+        found.notes.append(
+            "The axis is tilted along the beam, so the object moves up and down as it turns. Give "
+            f"axis_tilt={tilt:.3g} (--axis-tilt {np.rad2deg(tilt):.3g}) and center={centre:.2f}."
+        )
+
+
+def _settle_centre(scan: MeasuredScan, answer: tuple[Fit, float] | None) -> None:
+    """`answer` is the best fit, and the score of the header's centre or else the middle."""
     found, told = scan.calibration, scan.raw.scanner.get("center")
-    if told is not None and (answer is None or abs(answer[0] - told) < AGREEING):
-        verdict = "bears out" if answer else "cannot check"
-        found.origins["center"] = f"the header's, which the data {verdict}"
-    elif answer is None:
+    if scan.options.center is not None:
+        return
+    whose = "the middle" if told in (None, (scan.scanner.columns - 1) / 2) else "the header's"
+    if answer is None and told is None:
         found.origins["center"] = "assumed"
         found.notes.append(
             "The centre could not be found: the detector's middle is assumed. Give `center`."
         )
+    elif answer is None:
+        found.origins["center"] = f"{whose}, which the data cannot check"
+    elif (
+        answer[1] - answer[0].score < SIGNIFICANT or abs(answer[0].centre - (told or -1)) < AGREEING
+    ):
+        found.origins["center"] = f"{whose}, which the data bears out"
     else:
-        found.center = round(answer[0], 2)
-        header = "" if told is None else f"; the header has {told:.2f}"
-        found.origins["center"] = f"from {answer[1]}{header}"
+        found.center = round(answer[0].centre, 2)
+        header = f"; the header has {told:.2f}" * (whose != "the middle") if told else ""
+        found.origins["center"] = f"from the views' symmetry{header}"
 
 
 def _settle_lean(scan: MeasuredScan, points: Host) -> None:

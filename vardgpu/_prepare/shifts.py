@@ -4,14 +4,20 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, map_coordinates
 
 from .._types import Host
-from .centre import SHADOW, is_all_in_view
+from .symmetry import SHADOW
 
+CLEAR_EDGES = 0.1  # with less than this share of the peak at its edges, the object is all in view
 COARSEST_STEP = np.deg2rad(6.5)  # with views further apart, the turning itself looks like shifts
 FEWEST_VIEWS = 24
 LEAST_SHIFT = 0.15  # columns, RMS; less blurs no more than a pixel's own width does
 SMOOTHER = 0.6  # undoing true shifts leaves less than this share of the roughness between views
 NEIGHBOURS, ROUNDS = 3.0, 4  # views on each side that a view is aligned to, and how often
 WIDEST = 512  # columns; a wider sinogram is binned
+
+
+def is_all_in_view(lines: Host) -> bool:
+    edges = np.quantile(np.maximum(lines[:, :2].mean(axis=1), lines[:, -2:].mean(axis=1)), 0.9)
+    return bool(edges < CLEAR_EDGES * np.quantile(lines, 0.99))
 
 
 def shifted(lines: Host, shifts: Host) -> Host:

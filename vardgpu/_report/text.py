@@ -22,8 +22,12 @@ CAUSES = {
     "stripes": "The residuals show stripes, which become rings. Take new flats.",
     "fringes": "The residuals show phase fringes at edges. Give `paganin`, the material's δ/β, or "
     "move the detector closer.",
-    "hardening": "The residuals are smooth across the thick parts, as scatter, a drifting beam or "
-    "beam hardening leaves them. Give `scatter`, take flats more often, or filter the beam.",
+    "flux": "The beam's level changes from view to view. Give each view a flat of its own level.",
+    "starved": "Rays starve behind metal or other opaque matter, and no photons arrive. Its values "
+    "are too low, and streaks run from it. Use a harder beam or a longer exposure.",
+    "unknown": "The cause is unknown. Look at the residuals in the picture, and check the geometry "
+    "and the flats.",
+    "hardening": "The residuals are smooth across the thick parts.",  # in older results
     "limits": "The counts ask for attenuation outside `mask` or above `max_attenuation`. Widen "
     "the mask to all that is in the beam, or raise the bound. If both are right, check `air`.",
 }
@@ -41,17 +45,25 @@ def warnings_about(result: Record) -> list[str]:
             return " Or leave `rings` on."
         return "" if in_force else f" Or give {name}='auto'."
 
-    found = [CAUSES[cause] + advice(cause) for cause in fit.get("causes", ())]
-    if fit.get("chi_square", 0) > POOR_FIT * result.settings.get("noise_scale", 1) and not found:
+    found, causes = list(estimates.get("doubts", ())), fit.get("causes", ())
+    if found or "geometry" in estimates.get("origins", {}):  # the cause has been named already
+        causes = [cause for cause in causes if cause in ("starved", "fringes", "limits")]
+    size = ""
+    if "misfit" in fit:
+        size = " It misses by {:.3g} times the noise's variance, or {:.1%}.".format(*fit["misfit"])
+    texts = [CAUSES[cause] + advice(cause) for cause in causes]
+    poor = fit.get("chi_square", 0) > POOR_FIT * result.settings.get("noise_scale", 1)
+    if poor and not (texts or found or "misfit" in fit):
         finer = f"Try oversample={result.settings.get('oversample', 1) + 1}."
-        found = [
+        texts = [
             "The residuals show no pattern, so the gain is too low or the voxels are too coarse. "
             + finer
             + advice("noise_scale")
         ]
         if given := sorted({"mask", "max_attenuation"} & result.settings.keys()):
-            found[0] += f" First check {' and '.join(given)}, which the counts may contradict."
-    found = [f"The model does not describe the data. {text}" for text in found]
+            texts[0] += f" First check {' and '.join(given)}, which the counts may contradict."
+    texts = texts or [""] * bool(size)
+    found += [f"The model does not describe the data.{size} {text}".strip() for text in texts]
     found += [text for term in all_terms().values() for text in term.warnings(estimates)]
     if (share := estimates.get("unmeasured", 0)) > MISSING_ANGLES:
         found.append(
@@ -104,10 +116,10 @@ def quality_lines(estimates: dict[str, Any]) -> list[str]:
     if "error" in estimates:
         error, (low, high) = 100 * estimates["error"], np.multiply(100, estimates["error_range"])
         lines.append(
-            f"Error: about {error:.2g}% ({low:.2g}% to {high:.2g}%), by views that were held out"
+            f"Estimated error: {error:.2g}% ({low:.2g}% to {high:.2g}%), by held-out views"
             if low
-            else f"Error: under {high:.2g}%, and likely near {error:.2g}%; too small for the "
-            "held-out views to measure"
+            else f"Estimated error: under {high:.2g}%, and likely near {error:.2g}%; too small "
+            "for the held-out views to measure"
         )
         lines.append(f"Limited by: {LIMITS[estimates['limited_by']]}")
     if period := estimates.get("resolution"):

@@ -31,6 +31,7 @@ NOTABLE = 0.05  # the fraction of a feature that must be lost, before any is giv
 # The loss must be this many times what two halves of the views differ by nearby: for a spot, and
 # for a stroke, which a few views' streaks can mimic.
 CHANCE, NEARBY = (0.5, 2.3), 5.0
+OWN = 0.25  # a voxel's own share of that, by which one view's streak gives itself away
 SPREAD = 30.0  # the gain on a feature's marks as they are spread, so that they reach its rim
 FINER = 0.5  # its residuals are smoothed by this times the root of its width
 
@@ -109,15 +110,16 @@ def search(problem: Problem, residuals: ResidualImage, plan: Plan, *, giving_bac
     backend, marked = problem.backend, problem.backend.empty(1, np.float64)
     residuals.doubt, total, lost, marks, spare = (problem.new_volume() for _ in range(5))
     for shape in shapes(plan):
+        total, spare = shape.smooth(backend, residuals.gap, total, spare)
+        backend.multiply(total, total, total)
+        nearby = max(NEARBY * plan.factors[1], 2 * shape.width), 0
+        marks, spare = smoothed(backend, total, nearby, marks, spare)
+        backend.combine(marks, marks, 1 - OWN, total, OWN)
         backend.combine(spare, problem.mean, 1.0, residuals.left)
         if problem.features is not None:
             backend.combine(spare, spare, 1.0, problem.features)
         total, spare = shape.smooth(backend, spare, total, spare)
         lost, spare = shape.smooth(backend, residuals.left, lost, spare)
-        marks, spare = shape.smooth(backend, residuals.gap, marks, spare)
-        backend.multiply(spare, marks, marks)
-        nearby = max(NEARBY * plan.factors[1], 2 * shape.width), 0
-        marks, spare = smoothed(backend, spare, nearby, marks, spare)
         backend.total(
             "ridges",
             marks.size,
