@@ -13,11 +13,13 @@ from ._geometry.base import Geometry, optics_of, selected
 from ._geometry.coverage import pixel_on_axis
 from ._geometry.grid import Grid, grid_like, lattice_of
 from ._geometry.pairing import check_pairing
+from ._geometry.stand_in import stand_in
 from ._model.likelihood import ScannerLikelihood, Terms
 from ._model.measurements import Measurements
 from ._operators.padding import block_means, restored
 from ._operators.sources import ArraySource
 from ._operators.views import SMOOTH_HEIGHT, ViewProjector
+from ._operators.warped import WarpedProjector
 from ._scan import Scan, checked_flat
 from ._store.record import Record
 from ._terms import all_terms
@@ -153,7 +155,10 @@ def _volumes(
 
     def masked(grid: Grid, volume: Array) -> tuple[ViewProjector, Array]:
         wide = result.settings.get("oversample", 1) > 1
-        projector = ViewProjector(backend, geometry, grid, wide=wide)
+        if _terms(result).smooth and not wide and (upright := stand_in(geometry, grid)):
+            projector: ViewProjector = WarpedProjector(backend, geometry, upright, grid)
+        else:
+            projector = ViewProjector(backend, geometry, grid, wide=wide)
         projector.height = SMOOTH_HEIGHT * _terms(result).smooth
         projector.mask(volume)
         return projector, volume

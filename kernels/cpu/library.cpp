@@ -4,6 +4,7 @@
 #include "../edges.cu"
 #include "../features.cu"
 #include "../uncertainty.cu"
+#include "../warp.cu"
 #include "../likelihood.cu"
 #include "../offsets.cu"
 #include "../priors.cu"

@@ -66,6 +66,8 @@ def test_the_papers_tables_are_filled_and_kept(tmp_path):
         "faint",
         "volumes",
         "wide",
+        "host",
+        "leaning",
         "traffic",
         "cone",
         "memory",

@@ -19,6 +19,7 @@ MODULES = (
     "fbp",
     "features",
     "uncertainty",
+    "warp",
     "likelihood",
     "offsets",
     "priors",

@@ -88,5 +88,5 @@ def _output_bytes(scan: Prepared, plan: Plan, settings: Settings, cut: Cut) -> i
         if settings.method in ("vard", "sbl")
         else 1 + (settings.method == "reweighted-l2")
     )
-    drafted = cut.rows < plan.slices and needs_draft(scan.geometry, settings)
+    drafted = cut.rows < plan.slices and needs_draft(scan.geometry, plan, settings)
     return 4 * (2 * images * math.prod(plan.grid.shape) + drafted * math.prod(plan.working.shape))

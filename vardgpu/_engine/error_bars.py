@@ -34,7 +34,7 @@ def _measured(
     problem: Problem, expected: Array, unseen: list[float], geometry: Geometry, plan: Plan
 ) -> dict[str, Any]:
     calibration = calibrated(problem, expected, unseen, geometry, plan)
-    found = {"calibration": asdict(calibration), "detector_blur": noise_of(problem).blur}
+    found = {"calibration": asdict(calibration), "noise": asdict(noise_of(problem))}
     return found | resolution(problem, geometry, plan)
 
 

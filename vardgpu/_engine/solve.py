@@ -14,6 +14,7 @@ from .._geometry.base import Geometry, optics_of, replaced
 from .._geometry.grid import Grid, lattice_of
 from .._geometry.plan import Plan
 from .._model.ledger import Ledger, Stop
+from .._model.noise import Noise
 from .._model.penalties import stored_matrix, stored_order
 from .._model.problem import Evaluation, Problem
 from .._model.residual_image import ResidualImage
@@ -24,8 +25,8 @@ from .._plan.problems import build_problem, build_projector, build_solver
 from .._plan.settings import TERMS, USES, Settings
 from .._posterior.diagnosis import fit_of
 from .._posterior.uncertainty import unmeasured
-from .._slabs.drafts import DRAFT_STEPS, Draft, add_outside
-from .._slabs.slabs import Slab
+from .._slabs.drafts import DRAFT_STEPS, Draft, add_outside, keep_own_rays
+from .._slabs.slabs import Slab, stays_level
 from .._solvers.fast import FastSolver
 from .._solvers.paper import PaperSolver
 from .._solvers.sbl import STACKED_PROBES, SblSolver, probe_vectors
@@ -184,12 +185,16 @@ class _Piece:
         problem = build_problem(
             self._backend, self.source, self.plan, self.settings, ledger, oversight.spill
         )
+        if "noise" in found.estimates:
+            problem.noise = Noise(**found.estimates["noise"])
         self.images.limit(problem.limits.allowed, self.settings.max_attenuation)
         kept, first = self.plan.delivered, 0
         if self._slab:
             kept, first = self._slab.kept, self._slab.solved.start
         problem.kept = range(*(self.plan.factors[0] * (k - first) for k in (kept.start, kept.stop)))
-        if self._slab and self._draft:
+        if self._slab and stays_level(found.geometry, found.plan, self.settings):
+            keep_own_rays(problem, found.plan, self._slab)
+        elif self._slab and self._draft:
             add_outside(problem, found.geometry, found.plan, self.settings, self._slab, self._draft)
         return problem
 

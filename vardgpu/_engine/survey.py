@@ -25,8 +25,8 @@ from .._plan.planning import SAMPLE_ROWS, make_plan
 from .._plan.problems import build_problem, build_solver
 from .._plan.settings import TERMS, Settings
 from .._prepare.doubts import doubts_about, is_circle
-from .._slabs.drafts import CoarseDraft, coarse_draft, needs_draft
-from .._slabs.slabs import can_be_cut, sample_of
+from .._slabs.drafts import CoarseDraft, coarse_draft, keep_own_rays, needs_draft
+from .._slabs.slabs import can_be_cut, sample_of, stays_level
 from .._terms.base import Unsolved
 from .._terms.learning import learn
 from .._terms.noise_scale import NoiseScale
@@ -58,7 +58,7 @@ class Survey:
     @property
     def divisible(self) -> bool:
         """Whether slabs of any size would agree."""
-        drafted = self.draft is not None or not needs_draft(self.geometry, self.settings)
+        drafted = self.draft is not None or not needs_draft(self.geometry, self.plan, self.settings)
         return divisible(self.geometry, self.settings) and drafted and not self.settings.unknown
 
 
@@ -105,7 +105,7 @@ def survey(
         sampled = (cut or is_tall(geometry, plan)) and divisible(geometry, settings)
         found = _learn_on_sample(backend, source, found) if sampled else found
     found = _survey_terms(backend, source, found)
-    if cut and needs_draft(geometry, settings):
+    if cut and needs_draft(geometry, plan, settings):
         draft, passes = coarse_draft(backend, source, plan, found.settings)
         found = replace(found, draft=draft, passes=found.passes + passes)
     return found
@@ -154,7 +154,7 @@ def _survey_terms(backend: Backend, source: Source, found: Survey) -> Survey:
 
 
 def _learn_on_sample(backend: Backend, source: Source, found: Survey) -> Survey:
-    slab, optics = sample_of(found.geometry, found.plan), optics_of(found.geometry)
+    slab, optics = sample_of(found.geometry, found.plan, found.settings), optics_of(found.geometry)
     sample = slab.source(source.slab(slab.rows), found.geometry, found.plan)
     plan = found.plan.for_slab(len(slab.solved))
     share = (slab.rows.stop - slab.rows.start) * len(slab.views) / (optics.rows * optics.views)
@@ -166,6 +166,8 @@ def _learn_on_sample(backend: Backend, source: Source, found: Survey) -> Survey:
     release_freed_memory()
     ledger, settings = Ledger(_budget(found, share)), slab.settings(found.settings, found.plan)
     problem, geometry = build_problem(backend, sample, plan, settings, ledger), sample.geometry
+    if stays_level(found.geometry, found.plan, settings):
+        keep_own_rays(problem, found.plan, slab)
     del sample  # the problem has its own copy of the rays
     if helix and "noise_scale" in settings.unknown:
         problem.likelihood.terms.noise_scale = NoiseScale.measured(problem)

@@ -2,7 +2,7 @@
 
 import math
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -99,10 +99,20 @@ class Measurements:
         self.view_shape = (geometry.columns, geometry.rows or 1)
         self.pixels = math.prod(self.view_shape)
         self.counts, self.flat = self.new_store(), self.new_store()
-        sums = backend.empty(2, np.float64)
+
+        def send(views: range, rays: dict[str, Array]) -> None:
+            source.send(backend, self.order[views.start : views.stop], rays["counts"], rays["flat"])
+
+        self.alter(send, read=False)
+
+    def alter(
+        self, change: Callable[[range, dict[str, Array]], None], *, read: bool = True
+    ) -> None:
+        """Lets `change` write each batch's counts and flat, and finds the totals anew."""
+        backend, sums = self.backend, self.backend.empty(2, np.float64)
         for views in self.batches():
-            counts, flat = (store.get(views, read=False) for store in (self.counts, self.flat))
-            source.send(backend, self.order[views.start : views.stop], counts, flat)
+            counts, flat = (store.get(views, read=read) for store in (self.counts, self.flat))
+            change(views, {"counts": counts, "flat": flat})
             backend.total(
                 "survey", counts.size, sums, add=views.start > 0, counts=counts, flat=flat
             )

@@ -36,6 +36,7 @@ class ViewProjector:
     Attributes:
         height: of an upright cone's rays, in rows. A thin ray sees only the nearest slice, and
             so draws ripples along z.
+        positive: no weight may be negative, as a curvature needs. Only a warp has such weights.
     """
 
     def __init__(
@@ -75,7 +76,7 @@ class ViewProjector:
         table = (self.views, geometry.columns) if planar else (self.batch, *self.view_shape)
         self._rays = backend.empty((*table, PLANE_RAY_FLOATS if planar else SPACE_RAY_FLOATS))
         self._beams = backend.empty((*table, BEAM_FLOATS)) if wide else None
-        self.height = 0.0
+        self.height, self.positive = 0.0, False
         self._traced = range(0)
         self._tables: dict[range, dict[str, Any]] = {}
 

@@ -10,6 +10,7 @@ from .._geometry.base import Geometry, optics_of
 from .._geometry.coverage import pixel_on_axis, views_for_subsets
 from .._geometry.grid import Grid, lattice_of
 from .._geometry.plan import Plan
+from .._geometry.stand_in import stand_in
 from .._model.first_guess import pays, start_from_fbp
 from .._model.ledger import Ledger
 from .._model.likelihood import Likelihood, ScannerLikelihood, Terms
@@ -19,6 +20,7 @@ from .._model.penalties import AxesPenalty, EdgePenalty, Penalty, reweighted_pen
 from .._model.problem import Problem
 from .._operators.sources import ArraySource, Source
 from .._operators.views import ViewProjector
+from .._operators.warped import WarpedProjector
 from .._solvers.fast import ABREAST, BRISK, PATIENT, THOROUGH, FastSolver, Schedule, subset_count
 from .._terms.edges import set_edges
 from .._terms.search import FIRST_STRENGTH
@@ -119,13 +121,16 @@ def build_projector(
     order: Host | None = None,
 ) -> ViewProjector:
     """In the solvers' unit of attenuation and their order of views."""
+    order = view_order(geometry)[0] if order is None else order
+    if settings.warps and (upright := stand_in(geometry, grid)):
+        return WarpedProjector(backend, geometry, upright, grid, scale=plan.reference, order=order)
     return ViewProjector(
         backend,
         geometry,
         grid,
         scale=plan.reference,
         wide=settings.oversample > 1,
-        order=view_order(geometry)[0] if order is None else order,
+        order=order,
     )
 
 

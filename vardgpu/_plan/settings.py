@@ -172,6 +172,11 @@ class Settings:
     def learns(self) -> bool:
         return self.departures.learns_terms
 
+    @property
+    def warps(self) -> bool:
+        """Whether a detector that leans may get the fast kernels, through interpolation."""
+        return self.learns and self.oversample == 1
+
     def term(self, name: str) -> Any:
         """Its value, or "auto" if it is to be learned."""
         term = TERMS[name]

@@ -42,7 +42,7 @@ def resolution(problem: Problem, geometry: Geometry, plan: Plan) -> dict[str, An
         slices.append(middle_slice(problem, volume))
         inverse.weigh_views(_signs(optics_of(geometry))[data.order])
     problem.spend(problem.views, 2 * PASSES)
-    frequencies, correlation = _by_rings(*slices, plan.factors[1])
+    frequencies, correlation = _by_rings(slices[0], slices[1], plan.factors[1])
     frequencies /= max(lattice_of(plan.grid).sides[1:])
     return {
         "resolution": float(1 / _crossing(frequencies, correlation)),

@@ -12,6 +12,7 @@ from .._geometry.completeness import unmeasured_share
 from .._geometry.coverage import pixel_on_axis
 from .._geometry.grid import Grid, lattice_of
 from .._geometry.plan import Plan
+from .._model.noise import Noise
 from .._model.problem import Problem
 from .._model.residual_image import ResidualImage
 from .._operators.filters import resample, smoothed
@@ -81,7 +82,7 @@ def add_scanner_doubt(
     backend, terms, part = problem.backend, problem.likelihood.terms, problem.new_volume()
     fine, pixel = plan.factors[1], pixel_on_axis(optics_of(geometry))
     side = min(lattice_of(plan.grid).sides[1:])
-    if blur := (said.get("detector_blur", 0) * pixel / side) ** 2 + (terms.blur / fine) ** 2:
+    if blur := (Noise(**said.get("noise", {})).blur * pixel / side) ** 2 + (terms.blur / fine) ** 2:
         _differences(problem, image, part, fine, bends=True)
         part = smoothed(backend, part, (0.7 * fine, 0), problem.new_volume(), part)[0]
         backend.combine(out, out, 1.0, part, BLUR_SHARE * blur**2)

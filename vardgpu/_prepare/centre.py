@@ -89,7 +89,7 @@ class Evidence:
                 fits[closed] = fit
         # A little less than the true span fits too, but says less, as its ends do not meet.
         if not fits and self.fit(fan, 0.85, given.centre).variance < given.variance - 2 * BETTER:
-            tried = {f: self.fit(fan, f) for f in np.geomspace(*SPANS, 55) / span}
+            tried = {f: self.fit(fan, f) for f in np.geomspace(SPANS[0], SPANS[1], 55) / span}
             best = min(tried, key=lambda f: tried[f].score)
             near = tried[best].centre
             tried = {f: self.fit(fan, f, near) for f in best * np.linspace(0.97, 1.03, 13)}

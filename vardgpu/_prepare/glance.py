@@ -100,15 +100,17 @@ def _read_once(
     across = min(across, frames.columns)
     shape = (len(rows) // up, frames.columns // across)
     small, memory = np.empty((len(whole), *shape), np.float32), {}
-    for k, index in enumerate(frames.indices):
-        keep = np.union1d(needed, further) if k in some else needed
-        read = np.union1d(keep, rows) if k in whole else keep
-        frame = frames.subset(slice(k, k + 1)).read(read)[0]
-        memory[index] = keep, frame[np.searchsorted(read, keep)]
-        if k in whole:
-            frame = frame[np.searchsorted(read, rows.start) :][: shape[0] * up, : shape[1] * across]
-            blocks = frame.reshape(shape[0], up, shape[1], across)
-            small[np.searchsorted(whole, k)] = blocks.sum(axis=1).sum(axis=2) / (up * across)
+    together = (frames.packed or (1,))[0]  # so many are decompressed at once in any case
+    for start in range(0, len(frames), together):
+        run = np.arange(start, min(start + together, len(frames)))
+        keep = np.union1d(needed, further) if np.isin(run, some).any() else needed
+        read = np.union1d(keep, rows) if np.isin(run, whole).any() else keep
+        for k, frame in zip(run, frames.subset(run).read(read), strict=True):
+            memory[int(frames.indices[k])] = keep, frame[np.searchsorted(read, keep)]
+            if k in whole:
+                part = frame[np.searchsorted(read, rows.start) :][: shape[0] * up]
+                blocks = part[:, : shape[1] * across].reshape(shape[0], up, shape[1], across)
+                small[np.searchsorted(whole, k)] = blocks.sum(axis=1).sum(axis=2) / (up * across)
     frames.copy = functools.partial(_recall, memory)
     return ArrayFrames(frames.name, small)
 

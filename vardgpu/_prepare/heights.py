@@ -17,7 +17,7 @@ from .._types import Host
 from .shifts import LEAST_SHIFT, shifted
 
 BANDS = 32
-STEPS = 8  # of conjugate gradients, for each tilt that is tried
+STEPS = 24  # of conjugate gradients, for each tilt that is tried
 FEWEST_ROWS, FEWEST_VIEWS = 16, 12
 SMOOTHING = 1.5  # rows
 EXPLAINED = 0.3  # a cause must leave less than this share of the totals' variance beyond noise

@@ -105,7 +105,7 @@ def find_pose(
 def _spread_angles(scan: MeasuredScan, last: float, inclusive: bool) -> Host:
     """Over the views that are not strays, which take the angle of the nearest."""
     assert scan.raw.spread
-    kept = range(len(scan.raw.views))[slice(*scan.calibration.turning or [None])]
+    kept = range(*scan.calibration.turning or [len(scan.raw.views)])
     spread = np.deg2rad(np.linspace(scan.raw.spread[0], last, len(kept), endpoint=inclusive))
     return np.pad(spread, (kept.start, len(scan.raw.views) - kept.stop), "edge")
 

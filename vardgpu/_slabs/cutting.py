@@ -9,7 +9,6 @@ from .._geometry.base import Geometry, optics_of
 from .._geometry.plan import Plan
 from .._model.priors import couples_slices
 from .._plan.settings import Settings
-from .drafts import needs_draft
 from .memory import Device, solve_bytes
 from .slabs import Slab, sample_of, slab_of
 
@@ -55,7 +54,8 @@ class Cut:
 
 
 def overlap_for(geometry: Geometry, plan: Plan, settings: Settings) -> int:
-    return OVERLAP * (couples_slices(settings.prior, plan.grid) or needs_draft(geometry, settings))
+    solid = not optics_of(geometry).planar and settings.method != "fbp"
+    return OVERLAP * (couples_slices(settings.prior, plan.grid) or solid)
 
 
 def slab_bytes(
@@ -83,7 +83,9 @@ def worst_slabs(geometry: Geometry, plan: Plan, slices: int) -> list[Slab]:
 def thinnest(geometry: Geometry, plan: Plan, settings: Settings) -> list[Slab]:
     """The slabs that must fit for any cut to be possible."""
     least = min(1 + 2 * min(overlap_for(geometry, plan, settings), LEAST_OVERLAP), plan.slices)
-    return worst_slabs(geometry, plan, least) + [sample_of(geometry, plan)] * bool(settings.unknown)
+    return worst_slabs(geometry, plan, least) + [sample_of(geometry, plan, settings)] * bool(
+        settings.unknown
+    )
 
 
 def largest_cut(

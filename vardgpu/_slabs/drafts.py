@@ -1,5 +1,6 @@
 """Drafts of a cone's whole volume, which tell each slab what its rays cross outside it."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,10 +16,11 @@ from .._model.problem import Problem
 from .._operators.coarse import Coarse, coarse_scan
 from .._operators.filters import resample
 from .._operators.sources import Source
+from .._operators.warped import WarpedProjector
 from .._plan.problems import build_problem, build_projector, build_solver
 from .._plan.settings import Settings
 from .._types import Array, Host
-from .slabs import Slab, slices_crossed
+from .slabs import Slab, slices_crossed, stays_level
 
 LONGEST_SIDE = 192  # of the coarse volume
 LEAST_FACTOR = 2
@@ -40,8 +42,16 @@ class CoarseDraft:
         return resample(backend, backend.upload(self.volume), self.grid, grid, out, height)
 
 
-def needs_draft(geometry: Geometry, settings: Settings) -> bool:
-    return not optics_of(geometry).planar and settings.method != "fbp"
+def needs_draft(geometry: Geometry, plan: Plan, settings: Settings) -> bool:
+    solid = not optics_of(geometry).planar and settings.method != "fbp"
+    return solid and not stays_level(geometry, plan, settings)
+
+
+def keep_own_rays(problem: Problem, plan: Plan, slab: Slab) -> None:
+    """A level ray that passes above or below a slab is another's, and is left out."""
+    assert isinstance(projector := problem.projector, WarpedProjector)
+    ends = slab.solved.start > 0, slab.solved.stop < plan.slices
+    problem.data.alter(functools.partial(projector.drop_beyond, ends=ends))
 
 
 def draft_scan(geometry: Geometry, plan: Plan) -> Coarse:

@@ -61,7 +61,7 @@ def expected_seconds(
     )
     passes, steps = expected_work(geometry, each, plan)
     slabs = math.ceil(plan.slices / cut.rows)
-    if slabs > 1 and needs_draft(geometry, settings):
+    if slabs > 1 and needs_draft(geometry, plan, settings):
         passes += DRAFT_STEPS / subsets_for(geometry, settings, BRISK) + DRAFT_PASSES
         passes, steps = CONE_SLAB_COST * passes, CONE_SLAB_COST * (steps + DRAFT_STEPS)
     solved = 1 + 2 * cut.overlap * (slabs - 1) / plan.slices

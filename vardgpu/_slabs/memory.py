@@ -62,6 +62,8 @@ def solve_bytes(
         thin = SHEARS * (1 + (max(ny, nx) <= SMALL_SIDE)) * min(slices, 2) * (not beam)
         held = max(min(1.25 * slices, TILE_SLICES), thin)
         tile = 0 if upright else 2 * held * ny * (nx + 40)
+    elif settings.warps:  # an upright stand-in keeps its paths in the plane
+        table += (PLANE_RAY_FLOATS + COLUMN_FLOATS) * optics.views * optics.columns
     if settings.method == "sbl" and optics.planar and slices == 1:
         volumes, table = volumes + STACKED_PROBES * VOLUMES["sbl"] // 2, 2 * table
     rays = stores(geometry, settings) * (batch if streamed else optics.views * pixels)

@@ -15,6 +15,7 @@ from .._geometry.frames import cameras
 from .._geometry.grid import lattice_of
 from .._geometry.optics import Optics
 from .._geometry.plan import Plan
+from .._geometry.stand_in import is_level, stand_in
 from .._operators.sources import Reframed, Source
 from .._plan.extent import LAMINOGRAPHIC
 from .._plan.planning import SAMPLE_ROWS
@@ -73,6 +74,12 @@ def can_be_cut(optics: Optics) -> bool:
     return optics.planar or bool(np.abs(optics.lines(*middle)[1][..., 2]).max() < LAMINOGRAPHIC)
 
 
+def stays_level(geometry: Geometry, plan: Plan, settings: Settings) -> bool:
+    """Whether this is a stack that leans or shifts: each ray, if not each row, is level."""
+    level = settings.warps and is_level(optics_of(geometry))
+    return level and stand_in(geometry, plan.working) is not None
+
+
 def slab_of(geometry: Geometry, plan: Plan, kept: range, overlap: int) -> Slab:
     optics = optics_of(geometry)
     solved = range(max(kept.start - overlap, 0), min(kept.stop + overlap, plan.slices))
@@ -109,9 +116,12 @@ def slices_crossed(geometry: Geometry, plan: Plan, rows: slice, views: Host) -> 
     return range(first, int(np.clip(last + 1, first + 1, plan.slices)))
 
 
-def sample_of(geometry: Geometry, plan: Plan) -> Slab:
+def sample_of(geometry: Geometry, plan: Plan, settings: Settings) -> Slab:
     """The few rays on which a large scan's settings are learned, with all the slices they meet."""
     optics = optics_of(geometry)
+    if stays_level(geometry, plan, settings):  # its two end slices have few rays of their own
+        first = max(plan.slices - SAMPLE_ROWS, 0) // 2
+        return slab_of(geometry, plan, range(plan.slices)[first : first + SAMPLE_ROWS], 1)
     views = np.arange(optics.views)
     middle = (optics.rows - 1) / 2 if optics.planar else level_row(optics)[0]
     rows = plan.sample or rows_about(optics, middle, SAMPLE_ROWS)

@@ -98,7 +98,7 @@ class FastSolver:
         self.anchored = False
         problem, backend, projector = self.problem, self._backend, self.problem.projector
         assert problem.weights
-        inside = projector.fill(self._subset_gradient, 1.0)
+        inside, projector.positive = projector.fill(self._subset_gradient, 1.0), True
         for views in projector.batches(problem.data.views):
             rays, weights = problem.rays[: len(views)], problem.weights.get(views, read=False)
             problem.likelihood.linearise(views, rays, weights)
@@ -108,6 +108,7 @@ class FastSolver:
             projector.back(
                 views, rays, self._curvature, weights, problem.information, add=views.start > 0
             )
+        projector.positive = False
         backend.combine(self._curvature, self._curvature, 1.0, inside, 1e-12)
         self._precision = problem.dot(problem.information, inside) / problem.supported
         backend.combine(problem.information, problem.information, problem.inflation / 2)
