@@ -15,6 +15,7 @@ import vardgpu as vg
 
 CAP = 20_000_000  # drawing the picture needs nearly this, whatever the scan
 COST = ("bytes a voxel", "bytes a ray")
+WRITTEN = ("bytes written / result", "on the solver's thread")
 COLUMNS = ("file, MB", "cap, MB", "peak, MB", "slabs", "from all at once, %", "worst slice, %")
 
 
@@ -68,6 +69,27 @@ def capped(geometry: Any, grid: vg.Grid, reading: dict[str, Any], **options: Any
         return dict(zip(COLUMNS, [*sizes, len(cut.estimates["slabs"]), *errors], strict=True))
 
 
+def bytes_written(who: str = "self") -> int:
+    """So far, by this process, or with "thread-self" by this thread."""
+    return int(Path("/proc", who, "io").read_text().split("wchar:")[1].split()[0])
+
+
+def written(quick: bool) -> dict[str, float]:
+    """Over the result's size, for a stack in slabs. The picture is counted too."""
+    side, rows = (64, 40) if quick else (256, 96)
+    stack = vg.ParallelBeam(np.linspace(0, np.pi, 96, endpoint=False), columns=side, rows=rows)
+    options: dict[str, Any] = {"strength": 2, "max_passes": 3, "device": "cpu"}
+    with tempfile.TemporaryDirectory() as folder:
+        path, output = Path(folder, "scan.h5"), Path(folder, "out.h5")
+        write_scan(path, stack, stack.default_grid())
+        before = np.array([bytes_written(), bytes_written("thread-self")])
+        (outcome,) = vg.reconstruct_files(path, output, memory=CAP * (1 if quick else 8), **options)
+        counts = np.array([bytes_written(), bytes_written("thread-self")]) - before
+        if outcome.error:
+            raise outcome.error
+        return dict(zip(WRITTEN, (counts / output.stat().st_size).tolist(), strict=True))
+
+
 def stack_cost(side: int) -> dict[str, float]:
     stack_peak(32, 32)  # loads the libraries
     few, many = stack_peak(side, side), stack_peak(side, 2 * side)
@@ -103,6 +125,8 @@ def main() -> None:
     print(table(["stack", *COST], [[f"16 × {side}²", *(cost[name] for name in COST)]]))
     rows = [[name, *(found[column] for column in COLUMNS)] for name, found in scans.items()]
     print(table(["scan", *COLUMNS], rows))
+    ratios = kept.get("written", lambda: written(quick))
+    print(table(["scan", *WRITTEN], [["parallel, in slabs", *(ratios[name] for name in WRITTEN)]]))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Batches, mostly with real processes."""
 
 import contextlib
+import functools
 import os
 import random
 import resource
@@ -207,15 +208,16 @@ def test_kills_at_random_moments(tall, tmp_path):
 
 @pytest.mark.slow
 def test_a_full_disk(tall, tmp_path):
-    def limit():  # slabs fit, the result does not
-        resource.setrlimit(resource.RLIMIT_FSIZE, (400_000, 400_000))
-
+    run(tall[0], tmp_path / "roomy.h5", memory="8600kB")
     output = tmp_path / "out.h5"
-    code, text = finish(start(tall[0], "-o", output, *SLABS, preexec_fn=limit))
-    assert (code, output.exists()) == (1, False)
-    assert "1 failed" in text
-    assert "disk is full" in text
-    assert "Traceback" not in text
+    # First the voxels do not fit; then they do, and the rest of the result does not.
+    for size in (400_000, (tmp_path / "roomy.h5").stat().st_size - 2000):
+        limit = functools.partial(resource.setrlimit, resource.RLIMIT_FSIZE, (size, size))
+        code, text = finish(start(tall[0], "-o", output, *SLABS, preexec_fn=limit))
+        assert (code, output.exists()) == (1, False)
+        assert "1 failed" in text
+        assert "disk is full" in text
+        assert "Traceback" not in text
     code, text = finish(start(tall[0], "-o", output, *SLABS))
     assert (code, "40 of 40 rows are done" in text) == (0, True)
     check(output, tall)
@@ -325,9 +327,9 @@ from vardgpu._batch import file_driver
 
 options = dict(device="cpu", strength=2, max_passes=3)
 vg.reconstruct_files("{path}", "{tmp_path}/first.h5", rows="0:1", **options)  # loads the libraries
-write, resident = file_driver.write_result, []
+write, resident = file_driver.write_slab, []
 rss = lambda: psutil.Process().memory_info().rss
-file_driver.write_result = lambda *a, **k: write(*a, **k) or resident.append(rss())
+file_driver.write_slab = lambda *a, **k: write(*a, **k) or resident.append(rss())
 options["memory"] = "22MB"
 peak = peak_memory(lambda: vg.reconstruct_files("{path}", "{tmp_path}/out.h5", **options))
 print(len(resident), peak, max(resident[-10:]) - max(resident[:10]))

@@ -25,6 +25,7 @@ class Brief:
     survey: Survey
     calibration: Calibration | None
     cut: Cut
+    writes_behind: bool  # there is memory to write one slab while the next is solved
 
 
 def save_survey(

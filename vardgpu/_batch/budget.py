@@ -14,6 +14,7 @@ from .._geometry.base import optics_of
 from .._geometry.plan import Plan
 from .._plan.settings import Settings
 from .._prepare.load import bytes_to_calibrate
+from .._prepare.measured import MeasuredScan
 from .._prepare.prepared import Prepared
 from .._slabs.cutting import (
     TALLEST_SLAB,
@@ -26,7 +27,7 @@ from .._slabs.cutting import (
 )
 from .._slabs.memory import Device, solve_bytes, stores
 from .._slabs.slabs import Slab
-from .._store.record import IMAGES
+from .._store.record import VOLUMES
 from .staging import staged_bytes
 
 LIBRARIES = 5 << 20  # HDF5's indices, threads' stacks, code first used, and the like
@@ -46,7 +47,8 @@ class AbsentGpu:
 class Needs:
     """Bytes, for each worker; but one copy of the frames serves them all.
 
-    `together` is the most that device and host hold at one time.
+    `together` is the most that device and host hold at one time. `writing` is the part of `host`
+    that holds one slab's images while the next is solved, or 0 if there is no room for that.
     """
 
     device: int
@@ -54,6 +56,12 @@ class Needs:
     together: int
     streaming: int
     staging: int
+    writing: int
+
+
+def _averaged_bytes(scan: Prepared) -> int:
+    """Of the flats and darks that a scan keeps between reads."""
+    return scan.averaged_bytes if isinstance(scan, MeasuredScan) else 0
 
 
 @dataclass(frozen=True)
@@ -109,14 +117,20 @@ class Budget:
     def needs(self, scan: Prepared, plan: Plan, settings: Settings, cut: Cut) -> Needs:
         geometry, rays = scan.geometry, math.prod(scan.geometry.shape)
         device, host = self._whole(scan, plan, settings, cut.streamed)
+        writing = 0
         if cut.rows < plan.slices:
             slabs = worst_slabs(geometry, plan, min(cut.rows + 2 * cut.overlap, plan.slices))
             device, host = max(self._slab(scan, plan, settings, s, cut.streamed) for s in slabs)
             rays = max(s.rows.stop - s.rows.start for s in slabs) * rays // (geometry.rows or 1)
+            # Thinner slabs would cost more than waiting for the disk, so this takes what is left.
+            writing = self._images(plan.for_slab(max(len(s.solved) for s in slabs)))
+            writing *= self._fits(device, host + writing)
         streaming = 4 * (2 + stores(geometry, settings)) * rays * cut.streamed
         staging = staged_bytes(scan) * (cut.streamed or cut.rows < plan.slices)
         reading = 2 * scan.bytes_to_read(cut.reading) if cut.streamed else 0  # before the solve
-        return Needs(device, max(host, reading), max(device + host, reading), streaming, staging)
+        writing *= self._fits(0, reading + writing)
+        host, together = max(host, reading) + writing, max(device + host, reading) + writing
+        return Needs(device, host, together, streaming, staging, writing)
 
     def _streamed(self, scan: Prepared, cut: Cut) -> Cut:
         self._require(0, scan.bytes_to_read(1), "one row", "fewer `views`")
@@ -131,7 +145,7 @@ class Budget:
     ) -> tuple[int, int]:
         """Bytes on the device, and on the host."""
         device = solve_bytes(scan.geometry, plan, settings, self.backend, streamed=streamed)
-        return device, self._results(plan) + (
+        return device, self._results(plan) + _averaged_bytes(scan) + (
             0 if streamed else scan.bytes_to_read(scan.geometry.rows or 1)
         )
 
@@ -141,11 +155,15 @@ class Budget:
         device = slab_bytes(scan.geometry, plan, settings, self.backend, slab, streamed=streamed)
         # The next slab is read while this one is solved.
         reading = 0 if streamed else 2 * scan.bytes_to_read(slab.rows.stop - slab.rows.start)
-        return device, reading + self._results(plan.for_slab(len(slab.solved)))
+        return device, reading + _averaged_bytes(scan) + self._results(
+            plan.for_slab(len(slab.solved))
+        )
 
     def _results(self, plan: Plan) -> int:
-        on_gpu = self.backend.name != "cpu"
-        return on_gpu * 4 * (len(IMAGES) + 1) * math.prod(plan.working.shape)
+        return (self.backend.name != "cpu") * self._images(plan)
+
+    def _images(self, plan: Plan) -> int:
+        return 4 * len(VOLUMES) * math.prod(plan.working.shape)
 
     def _demands(self, device: int, host: int) -> list[tuple[float, float, str]]:
         if self.backend.name == "cpu":

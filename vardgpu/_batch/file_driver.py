@@ -2,8 +2,9 @@
 
 import functools
 from collections import Counter
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Collection, Generator
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 from .._backends import select
 from .._backends.base import Backend
@@ -14,26 +15,31 @@ from .._prepare.prepared import Prepared
 from .._slabs.slabs import Slab
 from .._store.checkpoint import FileCheckpoint
 from .._store.record import Record
-from .._store.result_file import write_result
 from .._types import Host
 from .brief import Brief
+from .slab_files import write_slab
 from .spill import spilled
 from .work import Work
+from .writer import Writer
 
 
 class FileDriver(Driver):
-    """`on_work` is given a slab's slices and its passes so far, or None once it is written."""
+    """`on_work` is given a slab's slices and its passes so far, or None once it is solved."""
 
     def __init__(
         self,
         scan: Prepared,
         brief: Brief,
         work: Work,
+        writer: Writer,
+        images: Collection[str],
         device: str,
         checkpoint_every: float,
         on_work: Callable[[range, float | None], object] | None,
     ) -> None:
-        super().__init__(brief.survey)
+        super().__init__(brief.survey, images)
+        self._writer = writer
+        self._spent: Path | None = None  # the checkpoint that the writer is to remove
         self._scan, self._cut, self._work, self._device = scan, brief.cut, work, device
         self._interval, self._on_work = checkpoint_every, on_work or (lambda *_: None)
         self._left_out: list[Counter[str]] = []  # by row, of the rays that were read last
@@ -62,8 +68,15 @@ class FileDriver(Driver):
 
     def oversight(self, slab: Slab | None, *, sketching: bool) -> Oversight:
         slices = slab.kept if slab and sketching else self.place(slab)
+        if self._checkpoint(slab).path == self._spent:  # thin slabs may solve the same slices
+            self._writer.wait()
+
+        def on_work(passes: float) -> None:
+            self._writer.check()
+            self._on_work(slices, passes)
+
         return Oversight(
-            on_work=functools.partial(self._on_work, slices),
+            on_work=on_work,
             checkpoint=None if sketching else self._checkpoint(slab),
             spill=self._work.scratch if self._cut.streamed else None,
         )
@@ -74,7 +87,7 @@ class FileDriver(Driver):
 
     def keep_sketch(self, slab: Slab, volume: Host, passes: float) -> None:
         file = FileCheckpoint(self._work.path(slab.kept, "draft"), 0)
-        file.save({"volume": volume}, {"passes": passes})
+        self._writer.submit(functools.partial(file.save, {"volume": volume}, {"passes": passes}))
         self._on_work(slab.kept, None)
 
     def sketched(self) -> list[range]:
@@ -89,6 +102,12 @@ class FileDriver(Driver):
         # Slabs share rows, so each row's count is kept apart until they are joined.
         rows = enumerate(self._left_out, slab.rows.start if slab else 0)
         piece.estimates["left_out_by_row"] = {row: counts for row, counts in rows if counts}
-        write_result(self._work.path(self.place(slab), "slab"), piece, overwrite=True)
-        self._checkpoint(slab).path.unlink(missing_ok=True)
-        self._on_work(self.place(slab), None)
+        place, checkpoint = self.place(slab), self._checkpoint(slab).path
+
+        def write() -> None:
+            write_slab(self._work, self.found.plan, place, piece)
+            checkpoint.unlink(missing_ok=True)
+
+        self._writer.submit(write)
+        self._spent = checkpoint
+        self._on_work(place, None)

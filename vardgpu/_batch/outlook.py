@@ -2,12 +2,14 @@
 
 import math
 import shutil
+from collections.abc import Collection
 from pathlib import Path
 
 from .._backends.base import Backend
 from .._engine.survey import is_tall
 from .._errors import InputError, size_text
 from .._geometry.plan import Plan
+from .._operators.padding import IMAGE_SHARE
 from .._plan.settings import Settings
 from .._prepare.prepared import Prepared
 from .._slabs.cutting import Cut
@@ -15,6 +17,7 @@ from .._slabs.drafts import needs_draft
 from .._slabs.forecast import expected_seconds
 from .._store.record import IMAGES
 from .budget import Budget
+from .work import Work
 
 
 def plan_line(
@@ -24,6 +27,7 @@ def plan_line(
     plan: Plan,
     settings: Settings,
     workers: int,
+    images: Collection[str] = IMAGES,
 ) -> str:
     """With no `backend` to try, no time is given."""
     cut = budget.cut(scan, plan, settings)
@@ -37,7 +41,7 @@ def plan_line(
         )
     scratch = needs.staging + min(workers, slabs) * needs.streaming
     parts.append(f"{size_text(scratch)} of scratch" if scratch else "no scratch")
-    parts.append(f"{size_text(_output_bytes(scan, plan, settings, cut))} beside the output")
+    parts.append(f"{size_text(_output_bytes(scan, plan, settings, cut, images))} beside the output")
     if backend:
         searched = slabs > 1 or is_tall(scan.geometry, plan)
         seconds = expected_seconds(backend, scan.geometry, plan, settings, cut, searched)
@@ -58,22 +62,21 @@ def check_disk(
     plan: Plan,
     settings: Settings,
     workers: int,
-    work: Path,
-    scratch: Path,
+    work: Work,
+    images: Collection[str],
 ) -> None:
     """What an earlier run has already written there counts as free."""
     cut = budget.cut(scan, plan, settings)
     needs = budget.needs(scan, plan, settings, cut)
+    scratch, output = work.scratch, _output_bytes(scan, plan, settings, cut, images)
     wanted = {scratch: needs.staging + workers * needs.streaming}
-    if work.stat().st_dev == scratch.stat().st_dev:
-        wanted[scratch] += _output_bytes(scan, plan, settings, cut)
+    if work.folder.stat().st_dev == scratch.stat().st_dev:
+        wanted[scratch] += output
     else:
-        wanted[work] = _output_bytes(scan, plan, settings, cut)
+        wanted[work.folder] = output
     for folder, needed in wanted.items():
-        own = {folder} if len(wanted) > 1 else {work, scratch}
-        free = shutil.disk_usage(folder).free + sum(
-            p.stat().st_size for f in own for p in f.iterdir()
-        )
+        own = {folder} if len(wanted) > 1 else {work.folder, scratch}
+        free = shutil.disk_usage(folder).free + sum(map(_reusable_bytes, own))
         if needed > free:
             raise InputError(
                 f"This scan needs {size_text(needed)} of disk in {folder.parent}, and "
@@ -81,12 +84,18 @@ def check_disk(
             )
 
 
-def _output_bytes(scan: Prepared, plan: Plan, settings: Settings, cut: Cut) -> int:
-    """The slabs and the result that they are joined into, and a cone's draft."""
-    images = (
-        len(IMAGES)
-        if settings.method in ("vard", "sbl")
-        else 1 + (settings.method == "reweighted-l2")
-    )
+def _reusable_bytes(folder: Path) -> int:
+    """A draft result takes room only where it is written. Slabs' records stay beside it."""
+    found = [path.stat() for path in folder.rglob("*") if path.suffix != ".slab"]
+    return sum(min(s.st_size, 512 * getattr(s, "st_blocks", s.st_size)) for s in found)
+
+
+def _output_bytes(
+    scan: Prepared, plan: Plan, settings: Settings, cut: Cut, images: Collection[str]
+) -> int:
+    """The result, with room for the padding that it may need, and a cone's draft."""
+    made = {"vard": IMAGES, "sbl": IMAGES, "reweighted-l2": ("mean", "gamma")}
+    kept: float = len(set(images) & set(made.get(settings.method, ("mean",))))
+    kept += IMAGE_SHARE * (settings.method != "fbp")
     drafted = cut.rows < plan.slices and needs_draft(scan.geometry, settings)
-    return 4 * (2 * images * math.prod(plan.grid.shape) + drafted * math.prod(plan.working.shape))
+    return 4 * int(kept * math.prod(plan.grid.shape) + drafted * math.prod(plan.working.shape))

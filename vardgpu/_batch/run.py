@@ -5,7 +5,7 @@ import hashlib
 import logging
 import os
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +20,7 @@ from .._plan.settings import Settings
 from .._prepare.load import opened
 from .._store.encoding import to_json
 from .._store.exports import import_zarr
+from .._store.record import IMAGES
 from .._store.result_file import open_result
 from .._types import PathLike
 from .assemble import assemble
@@ -28,6 +29,7 @@ from .companions import add_companions
 from .index import Index
 from .inputs import pair_with_outputs, with_expanded_references
 from .schedule import Schedule
+from .slab_files import forget_lost_slabs
 from .tasks import Order
 from .work import Work, claimed
 
@@ -67,6 +69,7 @@ def reconstruct_files(
     callback: Callable[[Outcome], object] | None = None,
     scratch: PathLike | None = None,
     zarr: bool = False,
+    images: str | Sequence[str] | None = None,
     **options: Any,
 ) -> list[Outcome]:
     """What `vardgpu recon` does. A scan that fails is reported, and does not stop the others.
@@ -81,6 +84,8 @@ def reconstruct_files(
         scheduler: the address of a Dask scheduler, or a Client, whose workers see these paths.
         overwrite: replace a result that came from other input or settings.
         tiff, zarr: also write the mean and std as ImageJ's TIFF stacks, or as OME-Zarr.
+        images: those to keep, of "mean", "std", "gamma" and "variance"; by default all. The mean
+            is always kept.
         checkpoint_every: seconds between solver checkpoints.
         callback: is given each Outcome as it comes.
         scratch: a folder for temporary files, which all workers see; by default beside the output.
@@ -106,6 +111,7 @@ def reconstruct_files(
         parse_size(memory),
         workers or 1,
         interval,
+        _kept_images(images),
     )
     folder = None if scratch is None else Path(scratch).absolute()
     inputs = {scan.resolve() for scan, _ in pairs}
@@ -139,6 +145,18 @@ def reconstruct_files(
                 index.write()
 
 
+def _kept_images(images: str | Sequence[str] | None) -> tuple[str, ...]:
+    if images is None:
+        return IMAGES
+    if isinstance(images, str):
+        images = [name.strip() for name in images.split(",")]
+    names = list(images) if isinstance(images, Iterable) else [images]
+    for name in names:
+        if name not in IMAGES:
+            raise InputError(f"images has {name!r}. Choose among {', '.join(IMAGES)}.")
+    return tuple(name for name in IMAGES if name == "mean" or name in names)
+
+
 def _without_frames(error: Exception) -> Exception:
     """Tracebacks hold a failed solve's arrays, as do those of the errors behind it."""
     error.__context__ = error.__cause__ = None
@@ -161,6 +179,7 @@ class _Runner:
             if not current:
                 if work.begin():
                     LOG.warning("The input or settings of %s changed, so it starts again.", output)
+                forget_lost_slabs(work)
                 try:
                     brief = self.schedule.solve_all(order, work)
                 finally:
@@ -180,6 +199,7 @@ class _Runner:
             raise InputError(f"The output {output} is also an input. Choose another.")
         stamps = [(path.name, (stat := path.stat()).st_size, stat.st_mtime_ns) for path in paths]
         asked = [order.options.given(), order.settings.describe(), order.grid, order.voxel_size]
+        asked += [order.images] * (order.images != IMAGES)  # earlier results stay current
         digest = hashlib.sha256(to_json([stamps, asked]).encode())
         for part in matrix_parts(order.settings.prior):
             digest.update(part.tobytes())

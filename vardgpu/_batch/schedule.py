@@ -18,7 +18,7 @@ from .work import Work
 
 LOG = logging.getLogger("vardgpu")
 DRAFT_SHARE = 0.3  # of a cone's time in slabs
-ALMOST = 0.95  # a slab's share of the bar stops here until it is written
+ALMOST = 0.95  # a slab's share of the bar stops here until it is solved
 LATE_WORKERS = 8  # a cluster that we did not start may grow to this many
 MOST_IN_A_TASK = 4  # slabs, so that a worker can read one while it solves another
 

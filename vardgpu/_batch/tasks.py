@@ -23,6 +23,7 @@ from .file_driver import FileDriver
 from .outlook import check_disk, plan_line
 from .staging import stage, use_staged
 from .work import Work
+from .writer import Writer
 
 LONG_RUN = 2e8  # rays times voxels along each; a scan with more is told its plan before it starts
 
@@ -40,6 +41,7 @@ class Order:
     memory: int | None
     sharers: int
     checkpoint_every: float
+    images: tuple[str, ...]
 
 
 def look_ahead(order: Order, work: Work, workers: int) -> str | None:
@@ -50,10 +52,10 @@ def look_ahead(order: Order, work: Work, workers: int) -> str | None:
         plan = plain_plan(
             scan.geometry, choose_grid(scan.geometry, order.grid, order.voxel_size), settings
         )
-        check_disk(budget, scan, plan, settings, order.sharers, work.folder, work.scratch)
+        check_disk(budget, scan, plan, settings, order.sharers, work, order.images)
         if math.prod(scan.geometry.shape) * plan.working.shape[-1] < LONG_RUN:
             return None
-        return plan_line(backend, budget, scan, plan, settings, workers)
+        return plan_line(backend, budget, scan, plan, settings, workers, order.images)
 
 
 def survey_file(order: Order, work: Work) -> Brief:
@@ -77,7 +79,8 @@ def survey_file(order: Order, work: Work) -> Brief:
             grid = choose_grid(scan.geometry, order.grid, order.voxel_size)  # the centre has moved
             known = survey(backend, scan, grid, settings, will_be_cut), calibration
             save_survey(work.survey, *known, settings)
-        return Brief(*known, budget.cut(scan, known[0].plan, settings))
+        cut = budget.cut(scan, known[0].plan, settings)
+        return Brief(*known, cut, budget.needs(scan, known[0].plan, settings, cut).writing > 0)
 
 
 def solve_slabs(
@@ -91,7 +94,7 @@ def solve_slabs(
     """Writes each slab to the work folder, reading the next while this one is solved.
 
     A `kind` of "draft" counts slices on the padded grid, and "slab" on the one that was asked for.
-    `on_work` is given the slab and its passes so far, and None for them once it is written.
+    `on_work` is given the slab and its passes so far, and None for them once it is solved.
     """
     found, plan = brief.survey, brief.survey.plan
     shift = plan.margins[0] * (kind == "slab")
@@ -104,11 +107,14 @@ def solve_slabs(
         else brief.cut.slab(found.geometry, plan, range(k.start + shift, k.stop + shift))
         for k in todo
     ]
-    with opened(order.path, order.options) as scan:
+    writer = Writer(overlapping=brief.writes_behind)
+    with opened(order.path, order.options) as scan, writer:
         use_staged(scan, work.scratch)
         calibrate(scan, brief.calibration)
         release_freed_memory()
-        driver = FileDriver(scan, brief, work, order.device, order.checkpoint_every, on_work)
+        driver = FileDriver(
+            scan, brief, work, writer, order.images, order.device, order.checkpoint_every, on_work
+        )
         if kind == "draft":
             driver.sketch_all([slab for slab in cuts if slab])
         else:

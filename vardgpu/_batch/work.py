@@ -1,6 +1,7 @@
-"""The folder beside an unfinished result: its lock, finished slabs and solver checkpoints.
+"""The folder beside an unfinished result: its lock, its draft, slabs' records and checkpoints.
 
-Every file in it appears whole or not at all, under a subfolder named for the input and settings.
+They lie under a subfolder named for the input and settings. Each appears whole or not at all, but
+for the draft's slices: those count only once their slab has a record.
 """
 
 import contextlib
@@ -13,6 +14,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from .._errors import InputError
+from .._store.draft_result import DraftResult
 
 SUFFIX = ".work"
 
@@ -47,6 +49,7 @@ class Work:
     def __init__(self, parent: Path, fingerprint: str, scratch: Path | None = None) -> None:
         self.folder = self.scratch = parent / fingerprint
         self.survey = self.folder / "survey"
+        self.result = DraftResult(self.folder / "result")
         if scratch:
             output = hashlib.sha256(os.fsencode(parent)).hexdigest()[:8]
             self.scratch = scratch / f"vardgpu-{output}-{fingerprint}"
@@ -59,7 +62,10 @@ class Work:
         for folder in (self.folder, self.scratch):
             folder.mkdir(parents=True, exist_ok=True)
             for draft in folder.glob(".*.partial"):
-                draft.unlink(missing_ok=True)
+                if draft.is_dir():
+                    shutil.rmtree(draft, ignore_errors=True)
+                else:
+                    draft.unlink(missing_ok=True)
         return bool(others)
 
     def clear_scratch(self) -> None:

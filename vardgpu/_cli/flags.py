@@ -120,6 +120,7 @@ batch = _group(
     click.option("--overwrite", is_flag=True, help="Replace results of other input or settings."),
     click.option("--tiff", is_flag=True, help="Also write the mean and std as TIFF."),
     click.option("--zarr", is_flag=True, help="Also write them as multiscale OME-Zarr."),
+    click.option("--images", metavar="NAMES", help="Keep only these [mean,std,gamma,variance]."),
     planning,
     _flag(RUNNING, "scratch", str, "For temporary files [beside the output].", "FOLDER"),
     _flag(RUNNING, "scheduler", str, "Join this Dask scheduler.", "ADDRESS"),

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Sequence
+from collections.abc import Collection, Generator, Sequence
 
 import numpy as np
 
@@ -24,8 +24,8 @@ class Driver(ABC):
     A cone is swept twice: its slabs are first sketched, so that each knows its neighbours.
     """
 
-    def __init__(self, found: Survey) -> None:
-        self.found = found
+    def __init__(self, found: Survey, images: Collection[str] = IMAGES) -> None:
+        self.found, self._unwanted = found, set(IMAGES) - set(images)
 
     def sketch_all(self, slabs: Sequence[Slab]) -> None:
         with contextlib.closing(self.rays([slab.rows for slab in slabs])) as rays:
@@ -51,6 +51,8 @@ class Driver(ABC):
         with backend.active():
             oversight = self.oversight(slab, sketching=False)
             piece = solve(backend, source, self.found, oversight, slab, draft)
+            for name in self._unwanted:
+                setattr(piece, name, None)
             download(backend, piece)
         if slab is None:
             return piece

@@ -22,6 +22,7 @@ from .prepared import Block, Prepared, threads_for
 ROUNDING_VARIANCE = 0.25  # the most that rounding to whole numbers adds to a dark's variance
 LEAST_WHOLE_DARK = 4  # darks that stay below this may be fractions of full scale, not whole numbers
 LARGEST_COUNT = 1e30
+KEPT_SINOGRAMS = 4  # the averaged flats and darks that are kept take no more memory than these
 ALIVE_DEVIATIONS = 2  # a pixel whose flat is within this much noise of its dark is dead
 
 
@@ -66,6 +67,12 @@ class MeasuredScan(Prepared):
         )
         for frames in self.frames:
             frames.check()
+        # By file row, its dark and then its flats; the row that was used last comes last.
+        self._averaged: dict[int, Host] = {}
+        self._averaged_under: tuple[Any, ...] = ()
+        lines = 1 + max(len(raw.flats), 1)
+        self._most_averaged = min(KEPT_SINOGRAMS * len(self.frames[0]) // lines, shape[1])
+        self.averaged_bytes = 4 * self._most_averaged * lines * shape[2]
         if options.angle_unit is None:
             check_span(self.geometry)
 
@@ -150,16 +157,38 @@ class MeasuredScan(Prepared):
         if not (self.calibration.use_references and self.raw.darks):
             return np.zeros((len(rows), self.frames[0].columns), np.float32)
         frames = np.concatenate([group.read(rows) for group in self.raw.darks])
-        return references.robust_mean(
-            frames,
-            self.calibration.dark_variance + ROUNDING_VARIANCE * (frames.max() > LEAST_WHOLE_DARK),
+        # Judged row by row, so that a row's dark does not depend on those read with it.
+        whole = ((frames > LEAST_WHOLE_DARK).any(axis=(0, 2))) | (
+            (frames == np.rint(frames)).all(axis=(0, 2))
         )
+        variance = self.calibration.dark_variance + ROUNDING_VARIANCE * whole[:, None]
+        return references.robust_mean(frames, variance.astype(np.float32))
 
-    def _flats(self, rows: Host, dark: Host) -> tuple[Host, list[float]]:
-        """(group, row, column) in photons, zero where any shows a dead pixel; and their places."""
+    def _references(self, rows: Host) -> tuple[Host, Host]:
+        """The dark and the flats. A row that is still kept is not averaged again."""
+        found, kept = self.calibration, self._averaged
+        under = (found.use_references, found.open_beam, found.dark_variance, found.gain)
+        under_all = (*under, found.ceiling, found.unsigned, *(f.unsigned for f in self.frames))
+        if under_all != self._averaged_under:  # the calibration is still being found
+            kept.clear()
+            self._averaged_under = under_all
+        wanted = rows.tolist()
+        lines = {row: line for row in wanted if (line := kept.pop(row, None)) is not None}
+        if missing := sorted(set(wanted) - lines.keys()):
+            dark = self.dark(np.array(missing))
+            flats = self._flats(np.array(missing), dark)
+            lines |= {row: np.vstack([dark[k], flats[:, k]]) for k, row in enumerate(missing)}
+        kept.update((row, lines[row]) for row in wanted)
+        for row in list(kept)[: max(len(kept) - self._most_averaged, 0)]:
+            kept.pop(row, None)
+        both = np.stack([lines[row] for row in wanted], axis=1)
+        return both[0], both[1:]
+
+    def _flats(self, rows: Host, dark: Host) -> Host:
+        """(group, row, column) in photons, zero where any shows a dead pixel."""
         found = self.calibration
         if not (found.use_references and self.raw.flats):
-            return np.full((1, *dark.shape), found.open_beam / found.gain, np.float32), [0.0]
+            return np.full((1, *dark.shape), found.open_beam / found.gain, np.float32)
         means = []
         for _, frames in self.raw.flats:
             readings = frames.read(rows)
@@ -169,7 +198,7 @@ class MeasuredScan(Prepared):
         flats = np.array(means)
         alive = (flats > ALIVE_DEVIATIONS * np.sqrt(found.dark_variance)).all(axis=0)
         scale = np.float32(self.raw.flat_scale / found.gain)
-        return np.where(alive, flats * scale, 0), [place for place, _ in self.raw.flats]
+        return np.where(alive, flats * scale, 0)
 
     def _ceiling(self, dtype: np.dtype[Any]) -> float:
         full_scale = float(np.iinfo(dtype).max) if dtype.kind in "iu" else np.inf
@@ -201,8 +230,8 @@ class MeasuredScan(Prepared):
 
     def convert(self, rows: Host, views: Host | None) -> Block:
         found, chosen = self.calibration, slice(None) if views is None else views
-        dark = self.dark(rows)
-        flats, places = self._flats(rows, dark)
+        dark, flats = self._references(rows)
+        places = [place for place, _ in self.raw.flats if found.use_references] or [0.0]
         weights = references.blend_weights(places, self.selection.views[chosen])
         weights *= np.array(found.air, np.float32)[chosen, None]
         if self.raw.monitor is not None:

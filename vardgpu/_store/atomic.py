@@ -14,23 +14,30 @@ from .._types import PathLike
 
 
 @contextlib.contextmanager
-def replacing(
-    path: PathLike, *, overwrite: bool = True, folder: Path | None = None
-) -> Iterator[Path]:
-    """Yields a draft to write, in `folder` or beside `path`, and then gives it the name."""
+def replacing(path: PathLike, *, overwrite: bool = True) -> Iterator[Path]:
+    """Yields a draft to write, beside `path`, and then gives it the name."""
     path = Path(path)
     _check_free(path, overwrite)
     if not path.parent.is_dir():
         raise InputError(f"The folder of {path} does not exist. Create it first.")
-    draft = (folder or path.parent) / f".{uuid.uuid4().hex[:12]}.partial"
+    draft = path.parent / draft_name()
     try:
         yield draft
-        with open(draft, "rb+") as file:
-            os.fsync(file.fileno())
-        _check_free(path, overwrite)
-        os.replace(draft, path)
+        publish(draft, path, overwrite=overwrite)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def draft_name() -> str:
+    return f".{uuid.uuid4().hex[:12]}.partial"
+
+
+def publish(draft: Path, path: Path, *, overwrite: bool) -> None:
+    """Gives a finished draft its name, once it is on the disk."""
+    with open(draft, "rb+") as file:
+        os.fsync(file.fileno())
+    _check_free(path, overwrite)
+    os.replace(draft, path)
 
 
 def _check_free(path: Path, overwrite: bool) -> None:
@@ -65,15 +72,19 @@ class _Guarded:
 
 
 @contextlib.contextmanager
-def new_hdf5(path: PathLike, *, overwrite: bool, folder: Path | None = None) -> Iterator[h5py.File]:
-    """As `replacing`, for HDF5. A full disk raises OSError."""
-    with (
-        replacing(path, overwrite=overwrite, folder=folder) as draft,
-        open(draft, "wb+", 0) as stream,
-    ):
+def new_hdf5(path: PathLike, *, overwrite: bool) -> Iterator[h5py.File]:
+    """As `replacing`, for HDF5."""
+    with replacing(path, overwrite=overwrite) as draft, guarded_hdf5(draft, "w") as file:
+        yield file
+
+
+@contextlib.contextmanager
+def guarded_hdf5(path: Path, mode: str) -> Iterator[h5py.File]:
+    """`mode` is "w" or "r+". A full disk raises OSError."""
+    with open(path, "wb+" if mode == "w" else "rb+", 0) as stream:
         guarded = _Guarded(stream)
         try:
-            with h5py.File(guarded, "w", rdcc_nbytes=0) as file:
+            with h5py.File(guarded, mode, rdcc_nbytes=0) as file:
                 yield file
         finally:
             if guarded.error:

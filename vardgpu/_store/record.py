@@ -10,6 +10,7 @@ from .._geometry.grid import Grid
 from .._types import Array, Host
 
 IMAGES = ("mean", "std", "gamma", "variance")
+VOLUMES = (*IMAGES, "padding")
 FRAMES = ("residuals", "offsets")  # small arrays on the detector, which a result may lack
 
 

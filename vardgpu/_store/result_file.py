@@ -18,7 +18,7 @@ from .._version import __version__
 from .atomic import new_hdf5
 from .encoding import to_json
 from .opening import open_file
-from .record import FRAMES, IMAGES, Record
+from .record import FRAMES, IMAGES, VOLUMES, Record
 
 FORMAT_VERSION = 2  # version 1 has no variance, residuals or offsets
 DIAGNOSTICS = ("passes", "converged", "device", "terms", "kkt", "fit")
@@ -29,49 +29,39 @@ def is_result_file(file: h5py.File) -> bool:
 
 
 def write_result(path: PathLike, result: Record, *, overwrite: bool) -> None:
-    with new_result_file(path, result, overwrite=overwrite) as file:
-        for name in IMAGES:
-            if name in file:
-                file[name][...] = to_host(getattr(result, name)).reshape(
-                    lattice_of(result.grid).shape
-                )
-        if result.padding is not None:
-            file["padding"] = to_host(result.padding)
-
-
-@contextlib.contextmanager
-def new_result_file(
-    path: PathLike, result: Record, *, overwrite: bool, folder: Path | None = None
-) -> Iterator[h5py.File]:
-    """Writes all but the voxels, and yields the file for the caller to fill them in."""
-    with new_hdf5(path, overwrite=overwrite, folder=folder) as file:
-        file.attrs.update(
-            format_version=FORMAT_VERSION, vardgpu_version=__version__, complete=False
-        )
-        shape, unit = lattice_of(result.grid).shape, result.estimates.get("length_unit", "length")
-        sides = np.array(lattice_of(result.grid).sides)
-        scale = {"voxel_size": sides, "voxel_unit": unit}
-        scale |= {"element_size_um": 1e3 * sides} if unit == "mm" else {}  # Fiji and ilastik's
-        file.attrs.update(scale)
+    shape = lattice_of(result.grid).shape
+    with new_hdf5(path, overwrite=overwrite) as file:
         for name in IMAGES:
             if getattr(result, name) is not None:
                 dataset = file.create_dataset(name, shape, np.float32, chunks=(1, *shape[1:]))
-                dataset.attrs["units"] = f"1/{unit}" + "^2" * (name in ("gamma", "variance"))
-                dataset.attrs.update(scale)
-        file["history/objective"], file["history/passes"] = (
-            result.objective,
-            result.objective_passes,
-        )
-        for name in FRAMES:
-            if getattr(result, name) is not None:
-                file[name] = getattr(result, name)
-        for name, values in result.beam.items():
-            file[f"beam/{name}"] = values
-        for name in ("settings", "estimates", "geometry", "grid"):
-            file[name] = to_json(getattr(result, name))
-        file["diagnostics"] = to_json({name: getattr(result, name) for name in DIAGNOSTICS})
-        yield file
-        file.attrs["complete"] = True
+                dataset[...] = to_host(getattr(result, name)).reshape(shape)
+        if result.padding is not None:
+            file["padding"] = to_host(result.padding)
+        describe_result(file, result)
+
+
+def describe_result(file: h5py.File, result: Record) -> None:
+    """Adds all but the voxels, which completes the file."""
+    file.attrs.update(format_version=FORMAT_VERSION, vardgpu_version=__version__)
+    unit = result.estimates.get("length_unit", "length")
+    sides = np.array(lattice_of(result.grid).sides)
+    scale = {"voxel_size": sides, "voxel_unit": unit}
+    scale |= {"element_size_um": 1e3 * sides} if unit == "mm" else {}  # Fiji and ilastik's
+    file.attrs.update(scale)
+    for name in IMAGES:
+        if name in file:
+            file[name].attrs["units"] = f"1/{unit}" + "^2" * (name in ("gamma", "variance"))
+            file[name].attrs.update(scale)
+    file["history/objective"], file["history/passes"] = result.objective, result.objective_passes
+    for name in FRAMES:
+        if getattr(result, name) is not None:
+            file[name] = getattr(result, name)
+    for name, values in result.beam.items():
+        file[f"beam/{name}"] = values
+    for name in ("settings", "estimates", "geometry", "grid"):
+        file[name] = to_json(getattr(result, name))
+    file["diagnostics"] = to_json({name: getattr(result, name) for name in DIAGNOSTICS})
+    file.attrs["complete"] = True
 
 
 @contextlib.contextmanager
@@ -87,25 +77,25 @@ def open_result(path: PathLike) -> Iterator[tuple[Record, h5py.File]]:
             )
         if not file.attrs.get("complete"):
             raise InputError(f"{path} is not complete. Run the reconstruction again.")
+        yield record_in(file), file
 
-        def stored(name: str) -> Any:
-            return json.loads(file[name][()])
 
-        yield (
-            Record(
-                **{name: file.get(name) for name in (*IMAGES, "padding")},
-                **{name: file[name][()] for name in FRAMES if name in file},
-                beam={name: values[()] for name, values in file.get("beam", {}).items()},
-                geometry=geometry_from(stored("geometry")),
-                grid=Grid(**stored("grid")),
-                settings=stored("settings"),
-                estimates=stored("estimates"),
-                objective=file["history/objective"][()],
-                objective_passes=file["history/passes"][()],
-                **stored("diagnostics"),
-            ),
-            file,
-        )
+def record_in(file: h5py.File) -> Record:
+    def stored(name: str) -> Any:
+        return json.loads(file[name][()])
+
+    return Record(
+        **{name: file.get(name) for name in VOLUMES},
+        **{name: file[name][()] for name in FRAMES if name in file},
+        beam={name: values[()] for name, values in file.get("beam", {}).items()},
+        geometry=geometry_from(stored("geometry")),
+        grid=Grid(**stored("grid")),
+        settings=stored("settings"),
+        estimates=stored("estimates"),
+        objective=file["history/objective"][()],
+        objective_passes=file["history/passes"][()],
+        **stored("diagnostics"),
+    )
 
 
 def read_result(path: PathLike) -> Record:
