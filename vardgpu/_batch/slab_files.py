@@ -29,7 +29,7 @@ def write_slab(work: Work, plan: Plan, rows: range, piece: Record) -> None:
 
 def place_volumes(work: Work, plan: Plan, rows: range, volumes: dict[str, Any]) -> None:
     """Writes a slab's volumes into the draft result. The first slab to come lays that out."""
-    shapes = dict.fromkeys(volumes, lattice_of(plan.grid).shape)
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(volumes, lattice_of(plan.grid).shape)
     placed = {name: (rows.start, v if v.ndim == 3 else v[None]) for name, v in volumes.items()}
     if (padding := volumes.get("padding")) is not None:
         shapes["padding"] = (plan.slices, *padding.shape[1:])
