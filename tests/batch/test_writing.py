@@ -3,6 +3,7 @@
 import errno
 import os
 import threading
+import time
 from collections import Counter
 from pathlib import Path
 
@@ -106,6 +107,21 @@ def test_a_slab_is_written_while_the_next_is_solved(sliced, monkeypatch):
     )
     assert_same(sliced[0](), sliced[1])
     assert overlapped == [True] * 3
+
+
+def test_the_solver_waits_for_a_slab_that_there_is_no_room_for(sliced, monkeypatch):
+    needs, seen = budget.Budget.needs, []
+    monkeypatch.setattr(budget.Budget, "needs", lambda *a: seen.append(needs(*a)) or seen[-1])
+    sliced[0]("roomy.h5")
+    roomy, write, waited = seen[-1], DraftResult.write, []
+    assert roomy.writing > sum(getattr(sliced[1], name).nbytes for name in VOLUMES) / 3
+    solve, began = file_driver.Driver._solved, []
+    monkeypatch.setattr(file_driver.Driver, "_solved", lambda *a: began.append(1) or solve(*a))
+    monkeypatch.setattr(
+        DraftResult, "write", lambda *a: time.sleep(0.1) or waited.append(len(began)) or write(*a)
+    )
+    assert_same(sliced[0](memory=roomy.together + budget.LIBRARIES - 1), sliced[1])
+    assert (seen[-1].writing, waited) == (0, [1, 2, 3])
 
 
 @pytest.mark.parametrize("step", ["voxels", "description", "naming"])
