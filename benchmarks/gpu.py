@@ -1,4 +1,4 @@
-"""On a CUDA workstation: our fused pair against ASTRA's, and whole reconstructions.
+"""On a CUDA workstation: our fused pair against ASTRA's, whole reconstructions, and idle time.
 
 It writes gpu.md, the report to send us, with the same as JSON and a plot.
 
@@ -12,6 +12,7 @@ import json
 import time
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from common import arguments, cone_scanner, nrmse, paper_scanner, race, table
@@ -31,6 +32,8 @@ COLUMNS = {
     "difference": "relative difference",
     "fbp": "FBP, s",
     "vard": "VARD, s",
+    "idle": "device idle in VARD, s",
+    "idle share": "idle, %",
     "passes": "passes",
     "error": "NRMSE, %",
 }
@@ -78,6 +81,41 @@ def astra_pair(
     return run, rays, "CPU" if not on_gpu else "GPU" if direct else "GPU, with copies"
 
 
+def idle_time(backend: Backend, run: Callable[[], object]) -> dict[str, float]:
+    """The time in which no kernel ran, by a GPU's own events. Transfers count as idle."""
+    spans = []
+    mark: Callable[[], Any] = time.perf_counter
+    if backend.name != "cpu":
+        import cupy
+
+        def mark() -> Any:
+            event = cupy.cuda.Event()
+            event.record()
+            return event
+
+    def timed(method: Callable[..., None]) -> Callable[..., None]:
+        def call(*args: Any, **named: Any) -> None:
+            before = mark()
+            method(*args, **named)
+            spans.append((before, mark()))
+
+        return call
+
+    kind = type(backend)
+    names = ["_run"] + ["project"] * (backend.name == "cpu")  # a GPU's projectors go through _run
+    with mock.patch.multiple(kind, **{name: timed(getattr(kind, name)) for name in names}):
+        start = time.perf_counter()
+        run()
+        backend.synchronize()
+        whole = time.perf_counter() - start
+    if backend.name == "cpu":
+        busy = sum(after - before for before, after in spans)
+    else:
+        with backend.active():
+            busy = sum(cupy.cuda.get_elapsed_time(*span) for span in spans) / 1e3
+    return {"idle": whole - busy, "idle share": 100 * (1 - busy / whole)}
+
+
 def measure(device: str, geometry: Any, grid: vg.Grid, rounds: int) -> dict[str, Any]:
     backend, projector = select(device), vg.Projector(geometry, grid, device)
     radius = np.sqrt(sum((axis / lattice_of(grid).radius) ** 2 for axis in grid.coordinates()[-2:]))
@@ -104,6 +142,8 @@ def measure(device: str, geometry: Any, grid: vg.Grid, rounds: int) -> dict[str,
         start = time.perf_counter()
         result = vg.reconstruct(scan, grid, method=method, device=device, progress=False)
         found[method] = time.perf_counter() - start
+    # Another run, since the events take some of the host's time.
+    found |= idle_time(backend, lambda: vg.reconstruct(scan, grid, device=device, progress=False))
     return found | {"passes": result.passes, "error": nrmse(result.mean, truth)}
 
 

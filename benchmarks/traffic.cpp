@@ -23,16 +23,26 @@ static struct { unsigned x; } blockIdx, threadIdx, blockDim, gridDim;
     }
 #else
 #include <cstdint>
+#include <cstring>
 #include <unordered_map>
 
 // For each 2 KiB, a bit for each sector that was read, and one for each that was written.
 static std::unordered_map<std::uintptr_t, std::uint64_t> touched[2];
+// Spares most look-ups in those maps.
+constexpr int RECENT = 32749;
+static struct Recent {
+    std::uintptr_t page;
+    std::uint64_t* bits;
+} recent[2][RECENT];
 
 static void touch(bool write, void* at, unsigned long size) {
     const auto address = (std::uintptr_t)at, stack = (std::uintptr_t)__builtin_frame_address(0);
     if (address - stack < (1 << 16)) return;  // on a GPU these are registers
-    for (auto sector = address / 32; sector <= (address + size - 1) / 32; ++sector)
-        touched[write][sector / 64] |= 1ull << sector % 64;
+    for (auto sector = address / 32; sector <= (address + size - 1) / 32; ++sector) {
+        Recent& entry = recent[write][sector / 64 % RECENT];
+        if (entry.page != sector / 64) entry = {sector / 64, &touched[write][sector / 64]};
+        *entry.bits |= 1ull << sector % 64;
+    }
 }
 
 extern "C" {
@@ -42,6 +52,7 @@ long long take_bytes() {
         for (const auto& page : pages) sectors += __builtin_popcountll(page.second);
         pages.clear();
     }
+    std::memset(recent, 0, sizeof recent);
     return 32 * sectors;
 }
 #define HOOKS(size)                                                       \

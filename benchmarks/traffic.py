@@ -2,12 +2,16 @@
 
 The cache model: threads run in waves of those that are resident at once. A wave moves each
 32-byte sector that it reads, and each that it writes, once; nothing is left for the next wave.
+A forward projector's band is an exception: if all that its launch touches fits in the 72 MB L2
+cache, which is checked, the launch moves each sector once, and leaves nothing for the next.
 The general back projector is the one that release 681e462 used for every cone.
 """
 
+import collections
 import ctypes
 import subprocess
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -17,17 +21,20 @@ from common import arguments, cone_scanner, table
 
 import vardgpu as vg
 from vardgpu._backends.cpu import CpuBackend
-from vardgpu._backends.cuda import THREADS_PER_PROCESSOR, _upright_threads
+from vardgpu._backends.cuda import THREADS_PER_PROCESSOR, CudaBackend
+from vardgpu._backends.launches import UNCUT, upright_threads
 from vardgpu._backends.sources import joined_source, kernels
 from vardgpu._operators.views import ViewProjector
 
 WAVE = 128 * THREADS_PER_PROCESSOR  # an RTX 4090 has 128 processors
-SAMPLED_WAVES = 5
+CACHE = 72 << 20
+SAMPLED_WAVES, SAMPLED_BANDS = 5, 6
+SUBSET = 23  # views: 1500 in 64 subsets, the fewest that share a band in a usual scan
 STEP = {"axes_weights": 0.5, "axes_step": 1}  # launches in each step
 
 
-def traffic(name: str, arguments: dict[str, Any], threads: int, folder: Path) -> float:
-    """Bytes for one launch, from waves that are spread evenly through it."""
+def counter(name: str, folder: Path) -> Callable[[dict[str, Any], int, int, int], int]:
+    """A function that gives the bytes that a kernel's threads touch, from a first to a stop."""
     kernel, hooks = kernels()[name], Path(__file__).with_suffix(".cpp")
     text = f'#define KERNELS\n#include "{hooks}"\n{joined_source(kernel.module)}'
     (source := folder / f"{name}.cpp").write_text(
@@ -38,14 +45,59 @@ def traffic(name: str, arguments: dict[str, Any], threads: int, folder: Path) ->
     subprocess.check_call(
         [*compiler, "-shared", "-Wl,-Bsymbolic", f"{source}.o", hooks, "-o", f"{source}.so"]
     )
-    library, record = ctypes.CDLL(f"{source}.so"), CpuBackend()._fill(kernel.record, arguments)
+    library = ctypes.CDLL(f"{source}.so")
     library.take_bytes.restype = ctypes.c_longlong
-    waves, moved = -(-threads // WAVE), []
-    for wave in np.unique(((np.arange(SAMPLED_WAVES) + 0.5) / SAMPLED_WAVES * waves).astype(int)):
-        ends = wave * WAVE, min((wave + 1) * WAVE, threads), threads
-        getattr(library, f"run_{name}")(record, *map(ctypes.c_longlong, ends))
-        moved.append(library.take_bytes())
+
+    def touched(arguments: dict[str, Any], first: int, stop: int, threads: int) -> int:
+        record = CpuBackend()._fill(kernel.record, arguments)
+        getattr(library, f"run_{name}")(record, *map(ctypes.c_longlong, (first, stop, threads)))
+        return int(library.take_bytes())
+
+    return touched
+
+
+def spread(count: int, samples: int) -> list[int]:
+    return sorted({int((k + 0.5) / samples * count) for k in range(samples)})
+
+
+def traffic(name: str, arguments: dict[str, Any], threads: int, folder: Path) -> float:
+    """Bytes for one launch, from waves that are spread evenly through it."""
+    touched, waves = counter(name, folder), -(-threads // WAVE)
+    moved = [
+        touched(arguments, wave * WAVE, min((wave + 1) * WAVE, threads), threads)
+        for wave in spread(waves, SAMPLED_WAVES)
+    ]
     return float(np.mean(moved) * waves)
+
+
+def forward_projection(side: int, cone: bool, folder: Path) -> float:
+    """Bytes for each voxel of the support and each view, when a subset crosses a slab."""
+    slices, turn = side // 32, np.arange(SUBSET) * 2 * np.pi / SUBSET
+    geometry: Any = vg.ParallelBeam(turn / 2, columns=side, rows=slices, pixel_size=200 / side)
+    if cone:
+        distances = {"source_distance": 500, "detector_distance": 500}
+        geometry = vg.ConeBeam(
+            turn, columns=side, rows=slices * 5 // 4, pixel_size=410 / side, **distances
+        )
+    backend = CpuBackend()
+    backend.batch_rays = CudaBackend.batch_rays
+    projector = ViewProjector(backend, geometry, vg.Grid((slices, side, side), 200 / side))
+    volume = projector.fill(backend.empty(projector.volume_shape), 1.0)
+    gpu = object.__new__(CudaBackend)  # only to choose the launches
+    gpu.resident_threads, gpu._cache_bytes = WAVE * side**2 // 2048**2, CACHE * side**3 // 2048**3
+    with (
+        mock.patch.object(backend, "project", gpu.project),
+        mock.patch.object(gpu, "launch") as launch,
+    ):
+        projector.forward(range(SUBSET), volume, backend.zeros((SUBSET, *projector.view_shape)))
+    calls = launch.call_args_list
+    touched = counter(calls[0].args[0], folder)
+    moved = [
+        touched(calls[k].kwargs, 0, calls[k].args[1], calls[k].args[1])
+        for k in spread(len(calls), SAMPLED_BANDS)
+    ]
+    assert max(moved) <= CACHE, "a band does not fit in the cache"
+    return float(np.mean(moved) * len(calls) / projector.supported / SUBSET)
 
 
 def back_projection(side: int, upright: bool, folder: Path) -> float:
@@ -60,9 +112,9 @@ def back_projection(side: int, upright: bool, folder: Path) -> float:
     volumes = [backend.empty(projector.volume_shape) for _ in range(2)]
     with mock.patch.object(backend, "project") as project:
         projector.back(range(projector.batch), rays[0], volumes[0], rays[1], volumes[1], add=True)
-    given = {**project.call_args.kwargs, "parts": 1}
+    given = UNCUT | dict(project.call_args.kwargs)
     name, threads = (
-        ("back_upright_pair", _upright_threads(True, given))
+        ("back_upright_pair", upright_threads(True, given))
         if upright
         else ("back_space_pair", side**3)
     )
@@ -75,7 +127,7 @@ def step_volumes(side: int, folder: Path) -> float:
     scan, seen = vg.Scan(np.full(geometry.shape, 900.0), 1e3, geometry), {}
     launch = CpuBackend.launch
 
-    def note(backend: CpuBackend, name: str, count: int, **given: Any) -> None:
+    def note(backend: CpuBackend, name: str, count: int, /, **given: Any) -> None:
         if count == side**3:  # and not the survey's sample
             seen[name] = given
         launch(backend, name, count, **given)
@@ -86,8 +138,58 @@ def step_volumes(side: int, folder: Path) -> float:
     return 2 + moved / (4 * side**3)
 
 
+def work_of_a_slab(views: int, steps: int, side: int) -> dict[str, float]:
+    """What the defaults launch once a sample has found the settings, counted on a small stack.
+
+    An epoch has `steps`, as on a large grid. Every array that an elementwise kernel is given counts
+    as moved once.
+    """
+    geometry = vg.ParallelBeam(np.arange(views) * np.pi / views, columns=side, rows=8)
+    grid = geometry.default_grid()
+    scan = vg.simulate(
+        4 / side * vg.phantom(grid, "inserts"), geometry, grid, photons=1e3, device="cpu"
+    )
+    work: dict[str, float] = collections.defaultdict(float)
+    launch, project, voxels = CpuBackend.launch, CpuBackend.project, 8 * side**2
+
+    def note_projection(backend: CpuBackend, back: bool, planar: bool, **given: Any) -> None:
+        kind = ("back" if back else "forward") + " pair" * (given["square"] is not None)
+        share = given["mean"].size / voxels
+        work[f"{kind}: passes"] += share * given["views"] / views
+        project(backend, back, planar, **given)
+
+    def note(backend: CpuBackend, name: str, count: int, /, **given: Any) -> None:
+        if name == "smear":
+            work["smear: passes"] += count / voxels * given["views"] / views
+        elif name == "filter_rows":
+            work["filter: passes"] += count / given["width"] / 8 / views
+        elif name in ("sweep", "stroke"):
+            work["smoothing: launches"] += count / voxels
+            work["smoothing: taps"] += (
+                count / voxels * (given.get("entries") or 2 * given["radius"] + 1)
+            )
+        else:
+            work["steps"] += (name == "axes_step") * count / voxels
+            sizes = [getattr(value, "size", 0) for value in given.values()]
+            arrays = sum(size >= count for size in sizes)
+            if count == voxels:
+                work["elementwise: volumes"] += arrays
+            elif count % (8 * side) == 0:
+                work["elementwise: scans"] += arrays * count / scan.counts.size
+        launch(backend, name, count, **given)
+
+    with (
+        mock.patch.object(CpuBackend, "launch", note),
+        mock.patch.object(CpuBackend, "project", note_projection),
+        mock.patch("vardgpu._plan.problems.USUAL_SIDE", side / (3.2 if steps == 64 else 1.6)),
+    ):
+        vg.reconstruct(scan, grid, strength=2, edges="smooth", pad=1, device="cpu", progress=False)
+    return work
+
+
 def main() -> None:
-    side = 32 if arguments(__doc__).parse_args().quick else 512
+    quick = arguments(__doc__).parse_args().quick
+    side = 32 if quick else 512
     with tempfile.TemporaryDirectory() as folder:
         general, upright = (back_projection(side, kind, Path(folder)) for kind in (False, True))
         rows = [
@@ -96,7 +198,15 @@ def main() -> None:
             ["their ratio", upright / general],
             ["volumes that a subset's step moves", step_volumes(side // 2, Path(folder))],
         ]
+        for name, cone in (("stack", False), ("cone", True)):
+            moved = forward_projection(4 * side, cone, Path(folder))
+            rows.append([f"forward, a {name} of {4 * side} columns: bytes a voxel and view", moved])
     print(table(["measure", "value"], rows))
+    wide, narrow = (
+        work_of_a_slab(*scan, 24 if quick else 100) for scan in ((1500, 64), (1200, 32))
+    )
+    rows = [[name, wide[name], narrow[name]] for name in sorted(wide)]
+    print(table(["a slab's work", "1500 views, 64 steps", "1200 views, 32 steps"], rows))
 
 
 if __name__ == "__main__":

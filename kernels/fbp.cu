@@ -2,6 +2,7 @@
 // spreads a row beyond the detector: frames here are (view, width, row).
 #include "camera.h"
 #include "launch.h"
+#include "runs.h"
 
 // Gives each absent ray the mean line integral of its nearest neighbours in the row.
 struct FillAbsent {
@@ -101,6 +102,7 @@ struct Smear {
     int planar;
     int curved;
     int beyond_rows;  // a voxel above or below the detector takes its nearest row, and not nothing
+    Index first_thread;  // of this launch: the GPU cuts long work into several
 
     struct Landing {
         Real left, share, weight, row;
@@ -143,5 +145,40 @@ struct Smear {
     }
 };
 #ifndef VARD_CPU  // the CPU's entry is in cpu/smear.h
-LANE_KERNEL(smear, Smear, 0)
+struct SmearVoxel : Smear {
+    VARD_METHOD void operator()(Index thread) const {
+        Smear::operator()(cursor_at(first_thread + thread, (Index)ny * nx * nz));
+    }
+};
+ITEM_KERNEL(smear, SmearVoxel)
+
+// For a stack of a multiple of 4 slices: 16 of them share each landing.
+struct SmearStack : Smear {
+    VARD_METHOD void operator()(Index thread) const {
+        constexpr int SLICES = 4, RUNS = 4;
+        const Spread<SLICES, RUNS> own(first_thread + thread, nz);
+        const Index y = quotient(own.pillar, nx), x = own.pillar - y * nx;
+        Run<SLICES> sums[RUNS] = {};
+#pragma unroll
+        for (int run = 0; run < RUNS; ++run)
+            if (own.has(run)) sums[run] = *(const Run<SLICES>*)(volume + own.pillar * nz + own.slice(run));
+#pragma unroll 1
+        for (int view = 0; view < views; ++view) {
+            const Landing spot = landing(view, (float)y, (float)x, 0.0f);
+            const float* left = rays + ((Index)view * width + (int)spot.left) * rows;
+            const float upper = spot.weight * spot.share, lower = spot.weight - upper;
+#pragma unroll
+            for (int run = 0; run < RUNS; ++run) {
+                const Run<SLICES> first = *(const Run<SLICES>*)(left + own.slice(run));
+                const Run<SLICES> second = *(const Run<SLICES>*)(left + (own.slice(run) + rows));
+                for (int k = 0; k < SLICES; ++k)
+                    sums[run].value[k] = sums[run].value[k] + lower * first.value[k] + upper * second.value[k];
+            }
+        }
+#pragma unroll
+        for (int run = 0; run < RUNS; ++run)
+            if (own.has(run)) *(Run<SLICES>*)(volume + own.pillar * nz + own.slice(run)) = sums[run];
+    }
+};
+ITEM_KERNEL(smear16, SmearStack)
 #endif

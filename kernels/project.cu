@@ -5,12 +5,9 @@
 #include "camera.h"
 #include "launch.h"
 #include "rays.h"
+#include "runs.h"
 
-// SLICES consecutive slices share each weight; 4 needs nz to be a multiple of 4.
-template <int SLICES>
-struct alignas(4 * SLICES) Run {
-    float value[SLICES];
-};
+constexpr int STACK_TALL = 64;  // slices that all rays go through before the next, to bound a band
 
 template <int SLICES, bool PAIR>
 struct Totals {
@@ -23,8 +20,10 @@ struct Totals {
         values = *(const Run<SLICES>*)(squares + at);
         for (int k = 0; k < SLICES; ++k) square.value[k] += weight * weight * values.value[k];
     }
-    VARD_METHOD void store(float scale, float* means, float* squares, Index at) {
-        for (int k = 0; k < SLICES; ++k) mean.value[k] *= scale, square.value[k] *= scale * scale;
+    VARD_METHOD void scale(float factor) {
+        for (int k = 0; k < SLICES; ++k) mean.value[k] *= factor, square.value[k] *= factor * factor;
+    }
+    VARD_METHOD void store(float* means, float* squares, Index at) const {
         *(Run<SLICES>*)(means + at) = mean;
         if (PAIR) *(Run<SLICES>*)(squares + at) = square;
     }
@@ -43,19 +42,29 @@ VARD_FN bool within(int cell, int extent) { return (unsigned)cell < (unsigned)ex
 // The volume must be zero outside its support.
 template <int TRACKS, bool WIDE, bool PAIR, int SLICES>
 VARD_FN void forward(const Projection& p, Index thread) {
-    const Index rays = (Index)p.views * p.columns * p.rows;
-    const Index out = thread * SLICES, item = out % rays;
-    const Index line = TRACKS == 1 ? item / p.rows : item;
-    const Index slice = TRACKS == 1 ? item % p.rows : 0;
+    const Index lines = (Index)p.views * p.columns, rays = lines * p.rows;
+    const Index place = (p.first_thread + thread) * SLICES;
+    const int part = (int)quotient(place, rays);
+    Index line = place - part * rays;
+    int slice = 0;
+    if constexpr (TRACKS == 1) {
+        const int lowest = (int)quotient(line, lines * STACK_TALL) * STACK_TALL;
+        const int tall = p.rows - lowest < STACK_TALL ? p.rows - lowest : STACK_TALL;
+        const Index item = line - lines * lowest;
+        line = quotient(item, tall), slice = lowest + (int)(item - line * tall);
+    }
+    const Index out = TRACKS == 1 ? part * rays + line * p.rows + slice : place;
     const Ray<TRACKS> ray = ((const Ray<TRACKS>*)p.rays)[line];
+    const Band band = band_of(p, ray);
+    if (band.skipped) return;
     const Beam beam = WIDE ? ((const Beam*)p.beams)[line] : Beam{};
 
     const int a = across(ray.axis(), 0), b = across(ray.axis(), 1);
     const int step = stride_of(p, ray.axis()), step_a = stride_of(p, a), step_b = stride_of(p, b);
     const int extent_a = extent_of(p, a), extent_b = extent_of(p, b);
-    const int part = (int)(out / rays), layers = ray.stop() - ray.first();
-    const int first = ray.first() + layers * part / p.parts;
-    const int stop = ray.first() + layers * (part + 1) / p.parts;
+    const int layers = band.stop - band.first;
+    const int first = band.first + layers * part / p.parts;
+    const int stop = band.first + layers * (part + 1) / p.parts;
 
     const int window_a = cells_across(ray, beam, 0), window_b = cells_across(ray, beam, TRACKS - 1);
 
@@ -92,7 +101,9 @@ VARD_FN void forward(const Projection& p, Index thread) {
                 visit((int)sa.cell + k / 2, (int)sb.cell + k % 2, cells.share[k / 2][k % 2]);
         }
     }
-    totals.store(ray.length, p.mean_rays, p.square_rays, out);
+    totals.scale(ray.length);
+    if (band.adds) totals.add(1.0f, p.mean_rays, p.square_rays, out);
+    totals.store(p.mean_rays, p.square_rays, out);
 }
 
 // The weight that `forward` gives the voxel (y, x, z) on this ray.
@@ -131,18 +142,22 @@ VARD_FN float shadow_radius(const float* map, const float* depth, float centre, 
     return 0.5f * spread * per_depth * reciprocal(fmaxf(1.0f - 0.5f * nearer * per_depth, 1e-3f));
 }
 
-// A thread for each voxel or run of slices. It visits only the pixels in the voxel's shadow.
-template <int TRACKS, bool WIDE, bool PAIR, int SLICES>
+// A thread for each voxel, or RUNS runs of slices. It visits only the pixels in the voxel's shadow.
+template <int TRACKS, bool WIDE, bool PAIR, int SLICES, int RUNS = 1>
 VARD_FN void back(const Projection& p, Index thread) {
-    const Index voxel = thread * SLICES, pillar = voxel / p.nz;
-    const int iy = (int)(pillar / p.nx), ix = (int)(pillar % p.nx), iz = (int)(voxel % p.nz);
+    const Spread<SLICES, RUNS> own(p.first_thread + thread, p.nz);
+    const int iy = (int)quotient(own.pillar, p.nx), ix = (int)(own.pillar - (Index)iy * p.nx);
+    const int iz = own.lowest;
     const float y = (float)iy, x = (float)ix, z = TRACKS == 1 ? 0.0f : (float)iz;
     const bool supported = ix >= p.support[2 * iy] && ix < p.support[2 * iy + 1];
     // A beam reaches half a pixel further than its ray; on a tilted detector its box reaches more.
     const float margin = !WIDE ? 0.01f : TRACKS == 1 ? 0.6f : 2.0f;
 
-    Totals<SLICES, PAIR> totals;
-    if (p.accumulate) totals.add(1.0f, p.mean, p.square, voxel);
+    Totals<SLICES, PAIR> totals[RUNS];
+#pragma unroll
+    for (int run = 0; run < RUNS; ++run)
+        if (p.accumulate && own.has(run))
+            totals[run].add(1.0f, p.mean, p.square, own.pillar * p.nz + own.slice(run));
 #pragma unroll 1
     for (int view = 0; supported && view < p.views; ++view) {
         const Camera camera = ((const Camera*)p.cameras)[view];
@@ -165,14 +180,19 @@ VARD_FN void back(const Projection& p, Index thread) {
             const Index line = (Index)view * p.columns + column;
 #pragma unroll 1
             for (int row = rows.first; row <= rows.last; ++row) {
-                const Index pixel = line * p.rows + (TRACKS == 1 ? iz : row);
+                const Index pixel = line * p.rows + row;
                 const float weight =
                     weight_at<TRACKS, WIDE>(p, TRACKS == 1 ? line : pixel, y, x, z);
-                totals.add(weight, p.mean_rays, p.square_rays, pixel);
+                const float *means = p.mean_rays + pixel, *squares = PAIR ? p.square_rays + pixel : means;
+#pragma unroll
+                for (int run = 0; run < RUNS; ++run)
+                    totals[run].add(weight, means, squares, TRACKS == 1 ? own.slice(run) : 0);
             }
         }
     }
-    totals.store(1.0f, p.mean, p.square, voxel);
+#pragma unroll
+    for (int run = 0; run < RUNS; ++run)
+        if (own.has(run)) totals[run].store(p.mean, p.square, own.pillar * p.nz + own.slice(run));
 }
 
 #define PROJECTORS(name, TRACKS, WIDE, SLICES)                                           \
@@ -187,3 +207,5 @@ PROJECTORS(space, 2, false, 1)
 PROJECTORS(wide_plane, 1, true, 1)
 PROJECTORS(wide_plane4, 1, true, 4)
 PROJECTORS(wide_space, 2, true, 1)
+GPU_KERNEL(back_plane16, (back<1, false, false, 4, 4>), Projection)
+GPU_KERNEL(back_plane16_pair, (back<1, false, true, 4, 4>), Projection)

@@ -153,4 +153,22 @@ struct Projection {
     int curved;      // columns are evenly spaced in angle
     int parts;       // the GPU cuts each ray into this many, to fill the device
     int accumulate;  // back projection adds to the volume
+    Index first_thread;  // of this launch: the GPU cuts long work into several
+    int axis;            // a GPU's forward launch takes the rays that march along this, or all if -1,
+    int first_layer;     // through this band of layers, which stays in the cache
+    int stop_layer;
 };
+
+// A ray's layers in the launch's band. The first band sets a ray's value, and the others add to it.
+struct Band {
+    int first, stop;
+    bool adds, skipped;
+};
+
+template <int TRACKS>
+VARD_FN Band band_of(const Projection& p, const Ray<TRACKS>& ray) {
+    const int first = ray.first() > p.first_layer ? ray.first() : p.first_layer;
+    const int stop = ray.stop() < p.stop_layer ? ray.stop() : p.stop_layer;
+    const bool adds = p.first_layer > 0, other_axis = p.axis >= 0 && p.axis != ray.axis();
+    return {first, stop > first ? stop : first, adds, other_axis || (adds && stop <= first)};
+}

@@ -44,11 +44,14 @@ VARD_FN const float* settled(const float* address) {
 
 template <bool PAIR>
 VARD_FN void forward_cone(const Projection& p, Index thread) {
+    thread += p.first_thread;
     const Index lines = (Index)p.views * p.columns, group = thread / STRIDE;
     const Index line = group % lines;
     const int first_row = (int)(group / lines) * TALL + (int)(thread % STRIDE);
     if (first_row >= p.rows) return;
     const Ray<1> path = ((const Ray<1>*)p.rays)[line];
+    const Band band = band_of(p, path);
+    if (band.skipped) return;
     const Column column = ((const Column*)p.upright)[line];
     const int row_stride = p.nx * p.nz, extent = path.axis() ? p.ny : p.nx;
     const int step = path.axis() ? p.nz : row_stride, step_across = path.axis() ? row_stride : p.nz;
@@ -61,7 +64,7 @@ VARD_FN void forward_cone(const Projection& p, Index thread) {
         flatness[k] = flatness_of(rise[k]);
     }
 #pragma unroll 1
-    for (int turn = 2 * path.first(); turn < 2 * path.stop(); ++turn) {
+    for (int turn = 2 * band.first; turn < 2 * band.stop; ++turn) {
         const float layer = (float)(turn >> 1), side = (float)(turn & 1);
         const Split parts = split(path.track[0], path.steepness[0], layer);
         const Crossing<float> way = crossing_of(path, column, layer, parts.lower_share, side);
@@ -90,8 +93,10 @@ VARD_FN void forward_cone(const Projection& p, Index thread) {
         const int row = first_row + k * STRIDE;
         const float length = length_of(path, column, rise[k]);
         if (row >= p.rows) break;
-        p.mean_rays[line * p.rows + row] = mean[k] * length;
-        if (PAIR) p.square_rays[line * p.rows + row] = squares[k] * square(length);
+        if (band.adds && mean[k] == 0.0f && squares[k] == 0.0f) continue;  // as when it misses a slab
+        const Index ray = line * p.rows + row;
+        p.mean_rays[ray] = mean[k] * length + (band.adds ? p.mean_rays[ray] : 0.0f);
+        if (PAIR) p.square_rays[ray] = squares[k] * square(length) + (band.adds ? p.square_rays[ray] : 0.0f);
     }
 }
 
@@ -99,6 +104,7 @@ template <bool PAIR>
 VARD_FN void back_cone(const Projection& p, Index thread) {
     // Patches go along a band of 16 before they go across, and a whole plane before the next heights.
     constexpr int BAND = 16;
+    thread += p.first_thread;
     const int patches_x = (p.nx + PATCH - 1) / PATCH, bands = (p.ny + PATCH * BAND - 1) / (PATCH * BAND);
     const int within = (int)(thread % (STRIDE * PATCH * PATCH));
     const Index patch = thread / (STRIDE * PATCH * PATCH), strip = patch / BAND / patches_x;

@@ -11,15 +11,17 @@ import cuda_host
 import fake_cupy
 import numpy as np
 import pytest
-from kernel_tour import exercise_every_kernel
+from kernel_tour import cut_finely, exercise_every_kernel, projections, stack_of
 from reference import relative_error
 from scanners import METHODS, SCANNERS, small_scan
 
 import vardgpu as vg
 from vardgpu._backends import select, to_host
+from vardgpu._backends.cuda import CudaBackend
 from vardgpu._backends.sources import joined_source, kernels
 from vardgpu._geometry.grid import lattice_of
 from vardgpu._operators.views import ViewProjector
+from vardgpu._slabs.forecast import trial_size
 
 
 def check_agreement(scan, grid, device, **options):
@@ -142,6 +144,54 @@ def test_a_small_subset_is_cut_up_to_fill_the_device(machine):
     assert relative_error(rays, vg.Projector(geometry, grid, "cpu").forward(image)) < 1e-6
 
 
+CUT_UP = {
+    **{f"stack-{slices}": stack_of(slices) for slices in (3, 4, 20, 67, 72)},
+    **{name: SCANNERS[name] for name in ("curved", "cone", "cone-laminography")},
+}
+
+
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("name", CUT_UP)
+def test_bands_and_short_launches_match_the_cpu_and_repeat(name, wide, cuda_device):
+    with cut_finely():
+        first, again = (projections(*CUT_UP[name], cuda_device, wide) for _ in range(2))
+    for found, repeated, expected in zip(
+        first, again, projections(*CUT_UP[name], "cpu", wide), strict=True
+    ):
+        np.testing.assert_array_equal(found, repeated)
+        assert relative_error(found, expected) < 1e-5
+
+
+@pytest.mark.parametrize("slices", [3, 8, 20, 36])
+def test_fbp_of_a_stack_in_short_launches_matches_the_cpu(slices, cuda_device):
+    scan, grid, _ = small_scan(side=9, views=8, rows=slices)
+    with cut_finely():
+        cpu, cuda = (
+            vg.reconstruct(scan, grid, method="fbp", device=d) for d in ("cpu", cuda_device)
+        )
+    assert relative_error(cuda.mean, cpu.mean) < 1e-5
+
+
+@pytest.mark.parametrize(("name", "kernel"), [("stack-20", "plane4"), ("cone", "upright")])
+def test_a_volume_beyond_the_cache_is_projected_in_bands(name, kernel, machine, monkeypatch):
+    geometry, grid = CUT_UP[name]
+    layers, launch = np.zeros((2, max(grid.shape[1:])), int), CudaBackend.launch
+
+    def note(backend, name, count, /, **given):
+        if name == f"forward_{kernel}":
+            band = range(given["first_layer"], given["stop_layer"])
+            assert len(band) <= 3
+            assert count * len(band) <= 40 * 12
+            layers[given["axis"], band] += given["first_thread"] == 0
+        launch(backend, name, count, **given)
+
+    monkeypatch.setattr(CudaBackend, "launch", note)
+    with cut_finely():
+        vg.Projector(geometry, grid, "cuda").forward(np.ones(grid.shape))
+    assert layers.max() == 1
+    assert tuple(layers.sum(axis=1)) == grid.shape[1:]
+
+
 @pytest.mark.parametrize(
     ("state", "advice"),
     [
@@ -160,6 +210,15 @@ def test_each_missing_piece_gets_its_own_advice(state, advice, machine, monkeypa
     vg._backends._say_once.cache_clear()
     assert select("auto").name == "cpu"
     assert advice in caplog.text
+
+
+def test_the_forecasts_trial_grows_with_the_gpu_and_fits_its_memory(machine):
+    backend = select("cuda")
+    assert trial_size(backend) == trial_size(select("cpu")) == (256, 16)
+    backend.resident_threads, machine.capacity = 128 * 1024, 24 << 30
+    assert trial_size(backend) == (1024, 256)
+    machine.capacity = 2 << 30
+    assert trial_size(backend) == (512, 64)
 
 
 def test_a_gpu_that_is_not_there(machine):
@@ -241,7 +300,10 @@ def test_indices_beyond_two_to_the_31(machine):
     module = fake_cupy.RawModule(code=joined_source("project"))
 
     def last_thread(self, name, record, count):
-        assert count > 2**31
+        fields = np.frombuffer(record, kernels()[name].record.dtype)
+        if fields["first_thread"][0] + count < (rays if "forward" in name else volume).size:
+            return
+        assert fields["first_thread"][0] > 2**31
         module._launch(
             name,
             (-(-count // 128),),

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from compiled import compile_source, loops, parameters, resources
 
-from vardgpu._backends import cuda, select
+from vardgpu._backends import cuda, launches, select
 from vardgpu._backends.sources import MODULES, joined_source, kernels
 
 pytest.importorskip("cuda.core")
@@ -105,6 +105,7 @@ def test_projector_loops_hold_no_float64_division_or_atomic():
 
 def test_python_and_the_kernels_agree_on_constants():
     assert f"#define VARD_BLOCK {cuda.BLOCK}\n" in joined_source("algebra")
+    assert f"STACK_TALL = {launches.STACK_TALL};" in joined_source("project")
     assert max(kernel.sums for kernel in kernels().values()) == cuda.MOST_SUMS
 
 

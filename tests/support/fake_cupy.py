@@ -208,6 +208,7 @@ cuda = types.SimpleNamespace(
             "major": 8,
             "minor": 0,
             "multiProcessorCount": 2,
+            "l2CacheSize": 72 << 20,
         },
         memGetInfo=lambda: (
             machine.reported_free or machine.capacity - machine.used,

@@ -1,5 +1,6 @@
 """Small runs that between them launch every CUDA kernel, under whichever CuPy is there."""
 
+import contextlib
 import sys
 
 import numpy as np
@@ -13,6 +14,36 @@ from vardgpu._geometry.base import selected
 from vardgpu._slabs.cutting import Cut
 from vardgpu._solvers.fast import Schedule
 from vardgpu._terms.features import Shape
+
+
+def stack_of(slices):
+    geometry = vg.ParallelBeam([0.0, 0.5, 0.9, 1.6, 2.5], columns=11, rows=slices)
+    return geometry, vg.Grid((slices, 9, 8))
+
+
+@contextlib.contextmanager
+def cut_finely():
+    """Back ends made inside this cut small scans into many bands and launches."""
+    opened = CudaBackend._open
+
+    def open_a_tiny_gpu(backend):
+        backend.resident_threads, backend._cache_bytes = 40, 1
+        opened(backend)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(CudaBackend, "_open", open_a_tiny_gpu)
+        patch.setattr("vardgpu._backends.launches.FEWEST_LAYERS", 3)
+        patch.setattr("vardgpu._backends.launches.MOST_STEPS", 12)
+        yield
+
+
+def projections(geometry, grid, device, wide=False):
+    """Both directions, alone and in pairs."""
+    random = np.random.default_rng(0)
+    projector = vg.Projector(geometry, grid, device, detector_width=wide)
+    x, rays = random.random((2, *grid.shape)), random.random(geometry.shape)
+    alone = [projector.forward(x[0]), projector.back(rays)]
+    return [*alone, *projector.forward_pair(*x), *projector.back_pair(rays)]
 
 
 def exercise_the_scanner(strength=2, memory=None, **limits):
@@ -46,8 +77,8 @@ def exercise_every_kernel():
 def _tour():
     """Results must be finite."""
     random = np.random.default_rng(0)
-    for name in ("curved", "stack-8", "cone", "cone-laminography"):
-        geometry, grid = SCANNERS[name]
+    for name in ("curved", "stack-8", "cone", "cone-laminography", None):
+        geometry, grid = SCANNERS[name] if name else stack_of(4)
         for wide in (False, True):
             projector = vg.Projector(
                 selected(geometry, slice(3)), grid, "cuda", detector_width=wide
@@ -62,6 +93,11 @@ def _tour():
             np.ones((40, 40))
         )
     ).all()
+    for geometry, grid in (stack_of(20), SCANNERS["cone"]):
+        with cut_finely():
+            assert all(np.isfinite(x).all() for x in projections(geometry, grid, "cuda"))
+    scan, grid, _ = small_scan(side=7, views=8, rows=8)
+    assert np.isfinite(vg.reconstruct(scan, grid, method="fbp", device="cuda").mean).all()
     scan, grid, _ = small_scan(side=7, views=8)
     on_device = vg.Scan(sys.modules["cupy"].asarray(scan.counts), 1e4, scan.geometry)
     sparse = vg.SparsePrior(vg.CompletePrior().matrix(grid))

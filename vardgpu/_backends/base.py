@@ -19,6 +19,7 @@ class Backend(ABC):
 
     name: str
     lanes = 1  # the elements that a kernel's Real holds
+    resident_threads = 0  # that fill a GPU
     batch_rays: int  # the fewest rays worth sending through the projector at once
     _inspect: Callable[[Array], tuple[Any, bool, int]]  # its dtype, contiguity and address
 
@@ -58,6 +59,10 @@ class Backend(ABC):
 
     @abstractmethod
     def _run_sums(self, name: str, count: int, out: Array, add: bool, arguments: Any) -> None: ...
+
+    def smear(self, **arguments: Any) -> None:
+        """FBP's back projection; the arguments are `Smear` in kernels/fbp.cu."""
+        self.launch("smear", arguments["volume"].size, first_thread=0, **arguments)
 
     def synchronize(self) -> None:  # noqa: B027 - nothing to wait for on the CPU
         """Waits for the work that was launched."""

@@ -14,6 +14,7 @@ from .._errors import DeviceError, one_of
 from .._types import Array, Host
 from .base import SUM_SLOTS, Backend
 from .host import cpu_quota, free_host_memory
+from .launches import UNCUT
 from .sources import kernels, native_path
 
 
@@ -103,7 +104,7 @@ class CpuBackend(Backend):
         return free_host_memory()
 
     def project(self, back: bool, planar: bool, **arguments: Any) -> None:
-        record = self._fill(kernels()["back_plane"].record, {**arguments, "parts": 1})
+        record = self._fill(kernels()["back_plane"].record, {**arguments, **UNCUT})
         needed = ctypes.c_longlong()
         self._library.scratch_floats(record, int(planar), ctypes.byref(needed))
         # A pair needs twice as much, which is given back when the mean alone follows.

@@ -14,14 +14,23 @@ from .._errors import DeviceError, TooLargeError, size_text
 from .._types import Array, Host
 from .arrays import device_of
 from .base import Backend
+from .launches import (
+    UNCUT,
+    back_steps,
+    bands,
+    long_run_threads,
+    short_runs,
+    takes_long_runs,
+    upright_threads,
+)
 from .sources import joined_source, kernels
 
 OPTIONS = ("--std=c++17",)
 BLOCK = 128  # VARD_BLOCK in kernels/launch.h
 SUM_BLOCKS = 512
 MOST_SUMS = 2
-UPRIGHT_RUN, UPRIGHT_TALL, UPRIGHT_PATCH, UPRIGHT_BAND = 8, 64, 4, 16  # as in kernels/upright.cu
 THREADS_PER_PROCESSOR = 1024  # enough to hide memory latency
+USUAL_CACHE_BYTES = 32 << 20  # if the runtime does not say
 INSUFFICIENT_DRIVER = 35
 OLDEST_FOR_CUDA_13 = (7, 5)
 
@@ -109,7 +118,8 @@ class CudaBackend(Backend):
             )
         self.name = f"cuda:{self._index}"
         self._properties = runtime.getDeviceProperties(self._index)
-        self._full = self._properties["multiProcessorCount"] * THREADS_PER_PROCESSOR
+        self.resident_threads = self._properties["multiProcessorCount"] * THREADS_PER_PROCESSOR
+        self._cache_bytes = self._properties.get("l2CacheSize", USUAL_CACHE_BYTES)
         self._functions: dict[str, tuple[Any, Any, int]] = {}
         self._open()
 
@@ -120,7 +130,7 @@ class CudaBackend(Backend):
                 self._cupy.get_default_memory_pool().free_all_blocks()  # of an earlier, other size
                 self._partial = self.empty(MOST_SUMS * SUM_BLOCKS * BLOCK, np.float64)
                 self._by_block = self.empty(MOST_SUMS * SUM_BLOCKS, np.float64)
-                self._parts = self.empty((2, 4 * self._full))
+                self._parts = self.empty((2, 4 * self.resident_threads))
                 _function(self._cupy, self._index, "combine")
         except TooLargeError:
             raise
@@ -199,31 +209,53 @@ class CudaBackend(Backend):
             self._cupy.cuda.get_current_stream().synchronize()
 
     def project(self, back: bool, planar: bool, **arguments: Any) -> None:
-        if arguments["upright"] is not None:
-            name = f"{'back' if back else 'forward'}_upright" + "_pair" * (
-                arguments["square"] is not None
-            )
-            self.launch(name, _upright_threads(back, arguments), parts=1, **arguments)
-            return
         slices = 4 if planar and arguments["nz"] % 4 == 0 else 1
-        name = "{}_{}{}{}".format(
-            "back" if back else "forward",
-            "" if arguments["beams"] is None else "wide_",
-            "space" if not planar else "plane4" if slices == 4 else "plane",
-            "" if arguments["square"] is None else "_pair",
+        upright, wide = arguments["upright"] is not None, arguments["beams"] is not None
+        if upright:
+            family, threads = "upright", upright_threads(back, arguments)
+        elif back and planar and not wide and takes_long_runs(arguments["nz"]):
+            family, threads = "plane16", long_run_threads(arguments)
+        else:
+            family = "wide_" * wide + ("plane4" if slices == 4 else "plane" if planar else "space")
+            threads = arguments["mean" if back else "mean_rays"].size // slices
+        name = f"{'back' if back else 'forward'}_{family}" + "_pair" * (
+            arguments["square"] is not None
         )
+        arguments = UNCUT | arguments
         if back:
-            self.launch(name, arguments["mean"].size // slices, parts=1, **arguments)
+            self._launch_briefly(name, threads, back_steps(arguments, planar), arguments)
             return
-        # A small subset of views has too few rays to fill the device, so rays are cut into parts.
+        side = max(arguments["ny"], arguments["nx"])
+        parts = 1 if upright else min(self.resident_threads // threads, side // 16)
+        if parts >= 2:
+            self._forward_in_parts(name, threads, parts, arguments)
+        elif planar or upright:
+            for band in bands(arguments, planar, self._cache_bytes):
+                layers = band["stop_layer"] - band["first_layer"] if band else side
+                self._launch_briefly(name, threads, layers, arguments | band)
+        else:
+            self._launch_briefly(name, threads, max(side, arguments["nz"]), arguments)
+
+    def smear(self, **arguments: Any) -> None:
+        name, threads = "smear", arguments["volume"].size
+        if arguments["planar"] and takes_long_runs(arguments["nz"]) and arguments["rows"] % 4 == 0:
+            name, threads = "smear16", long_run_threads(arguments)
+        self._launch_briefly(name, threads, arguments["views"], arguments)
+
+    def _launch_briefly(
+        self, name: str, threads: int, steps: int, arguments: dict[str, Any]
+    ) -> None:
+        for first, count in short_runs(threads, steps, self.resident_threads):
+            self.launch(name, count, **{**arguments, "first_thread": first})
+
+    def _forward_in_parts(
+        self, name: str, threads: int, parts: int, arguments: dict[str, Any]
+    ) -> None:
+        """A small subset of views has too few rays to fill the device, so each is cut up."""
         rays = arguments["mean_rays"].size
-        parts = min(self._full * slices // rays, max(arguments["ny"], arguments["nx"]) // 16)
-        if parts < 2:
-            self.launch(name, rays // slices, parts=1, **arguments)
-            return
         outputs = [key for key in ("mean_rays", "square_rays") if arguments[key] is not None]
         pieces = {key: self._parts[k] for k, key in enumerate(outputs)}
-        self.launch(name, rays // slices * parts, parts=parts, **{**arguments, **pieces})
+        self.launch(name, threads * parts, **{**arguments, **pieces, "parts": parts})
         for key, piece in pieces.items():
             self.launch(
                 "sum_axis",
@@ -261,22 +293,6 @@ class CudaBackend(Backend):
         self.launch(
             "add_partials", out.size, out=out, partial=self._by_block, length=blocks, accumulate=add
         )
-
-
-def _upright_threads(back: bool, sizes: dict[str, Any]) -> int:
-    """The launch that the loops of kernels/upright.cu expect."""
-
-    def whole(count: int, multiple: int) -> int:
-        return -(-count // multiple) * multiple
-
-    if back:
-        pillars = whole(sizes["ny"], UPRIGHT_PATCH * UPRIGHT_BAND) * whole(
-            sizes["nx"], UPRIGHT_PATCH
-        )
-        return pillars * whole(sizes["nz"], UPRIGHT_TALL) // UPRIGHT_RUN
-    return int(
-        sizes["views"] * sizes["columns"] * whole(sizes["rows"], UPRIGHT_TALL) // UPRIGHT_RUN
-    )
 
 
 def _sum_blocks(count: int) -> int:

@@ -122,9 +122,7 @@ class FilteredBack:
                 stop=self._margin + optics.columns + self._tail,
                 **frame,
             )
-        backend.launch(
-            "smear",
-            volume.size,
+        backend.smear(
             volume=volume,
             rays=self._frames if variances else self._filtered,
             cameras=self._cameras[variances][views.start :],

@@ -23,6 +23,9 @@ from .drafts import DRAFT_STEPS, needs_draft
 from .slabs import slab_of
 
 TRIAL_SIDE, TRIAL_SLICES, TRIAL_VIEWS = 256, 32, 16
+# A trial of that size keeps so many GPU threads busy for longer than Python takes to launch them.
+TRIAL_THREADS, MOST_GROWTH = 8192, 4
+TRIAL_VOLUMES = 40  # at most, with its rays
 # What a usual solve takes beyond its schedule: epochs if it searches for its own settings, and
 # other work that is worth so many passes and so many steps.
 SEARCH_EPOCHS, OTHER_PASSES, OTHER_STEPS = 2.0, 3.0, 50
@@ -68,6 +71,16 @@ def expected_seconds(
     return solved * (passes * for_pass + steps * for_step + PREPARING * math.prod(geometry.shape))
 
 
+def trial_size(backend: Backend) -> tuple[int, int]:
+    """The side and the views. A large GPU needs more, or Python would set the time."""
+    growth = min(math.isqrt(backend.resident_threads // TRIAL_THREADS), MOST_GROWTH)
+    if growth > 1:
+        fitting = backend.free_memory() // (TRIAL_VOLUMES * 4 * TRIAL_SLICES * TRIAL_SIDE**2)
+        growth = min(growth, math.isqrt(fitting))
+    growth = max(growth, 1)
+    return growth * TRIAL_SIDE, growth**2 * TRIAL_VIEWS
+
+
 def _trial(
     backend: Backend, geometry: Geometry, plan: Plan, settings: Settings, slices: int
 ) -> tuple[float, float]:
@@ -76,12 +89,13 @@ def _trial(
     slices = min(slices, TRIAL_SLICES)
     first = (plan.slices - slices) // 5  # a cone's slabs have more rays away from the middle
     slab = slab_of(geometry, plan, range(first, first + slices), 0)
-    factor = max(min(math.ceil(max(lattice.shape[1:]) / TRIAL_SIDE), optics.columns), 1)
+    side, most_views = trial_size(backend)
+    factor = max(min(math.ceil(max(lattice.shape[1:]) / side), optics.columns), 1)
     thin = plan.for_slab(slices)
     coarse = coarse_scan(
         slab.geometry(geometry, plan), thin, factor, up=1, slices=slices * plan.factors[0]
     )
-    views = np.unique(np.linspace(0, len(coarse.views) - 1, TRIAL_VIEWS).astype(int))
+    views = np.unique(np.linspace(0, len(coarse.views) - 1, most_views).astype(int))
     small, trial, grid = selected(coarse.geometry, views), coarse.plan, coarse.plan.grid
     source = ArraySource(np.full((1, 1, 1), 900.0), np.full((1, 1, 1), 1000.0), small)
     volume = plan.slices / slices * factor**2
