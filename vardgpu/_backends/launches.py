@@ -7,7 +7,7 @@ from typing import Any
 UPRIGHT_RUN, UPRIGHT_TALL, UPRIGHT_PATCH, UPRIGHT_BAND = 8, 64, 4, 16  # as in kernels/upright.cu
 STACK_TALL = 64  # as in kernels/project.cu
 LONG_RUN = 16  # slices for a thread of back_plane16 and smear16
-CACHE_SHARE = 0.5  # for a band; the rays pass through the rest
+CACHE_SHARE = 0.6  # for a band; the rays pass through the rest
 FEWEST_LAYERS = 16  # in a thinner band the rays' own traffic would outweigh the saving
 # Layers or views that a resident thread works through in one launch. Each takes 20 to about 1000
 # instructions, so a launch ends long before a display's watchdog, which allows 2 s.
