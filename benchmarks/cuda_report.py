@@ -1,6 +1,7 @@
 """What the compiled CUDA code shows with no GPU: loops, registers, occupancy and launches."""
 
 import collections
+import re
 import timeit
 from types import SimpleNamespace
 from typing import Any
@@ -13,7 +14,7 @@ from compiled import compile_source, loops, resources
 import vardgpu as vg
 from vardgpu._backends.cpu import CpuBackend
 from vardgpu._backends.cuda import BLOCK, CudaBackend
-from vardgpu._backends.launches import LONG_RUN, UPRIGHT_RUN
+from vardgpu._backends.launches import UPRIGHT_RUN
 from vardgpu._backends.sources import MODULES, joined_source, kernels
 
 SOLVER_KERNELS = ("residual_change", "axes_weights", "axes_step", "fast_step", "paper_step")
@@ -38,7 +39,7 @@ def inner_loop(name: str, bodies: list[list[str]]) -> list[Any]:
     weights = 1 if "wide" in name or name.startswith("back") else 4 if "space" in name else 2
     if "upright" in name:  # a thread has a run of voxels, or of rays that each meet two
         weights = UPRIGHT_RUN * (1 if name.startswith("back") else 2)
-    slices = LONG_RUN if "plane16" in name else 4 if "plane4" in name else 1
+    slices = int(run[1]) if (run := re.search(r"plane(\d+)", name)) else 1
     loads = [op for op in body if op.startswith("LDG")]
     slow = sum(op.startswith(SLOW) for loop in bodies for op in loop)
     return [

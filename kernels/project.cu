@@ -208,4 +208,4 @@ PROJECTORS(wide_plane, 1, true, 1)
 PROJECTORS(wide_plane4, 1, true, 4)
 PROJECTORS(wide_space, 2, true, 1)
 GPU_KERNEL(back_plane16, (back<1, false, false, 4, 4>), Projection)
-GPU_KERNEL(back_plane16_pair, (back<1, false, true, 4, 4>), Projection)
+GPU_KERNEL(back_plane8_pair, (back<1, false, true, 4, 2>), Projection)  // 16 would spill

@@ -15,6 +15,7 @@ from .._types import Array, Host
 from .arrays import device_of
 from .base import Backend
 from .launches import (
+    LONG_RUN,
     UNCUT,
     back_steps,
     bands,
@@ -214,7 +215,8 @@ class CudaBackend(Backend):
         if upright:
             family, threads = "upright", upright_threads(back, arguments)
         elif back and planar and not wide and takes_long_runs(arguments["nz"]):
-            family, threads = "plane16", long_run_threads(arguments)
+            run = LONG_RUN if arguments["square"] is None else LONG_RUN // 2
+            family, threads = f"plane{run}", long_run_threads(arguments, run)
         else:
             family = "wide_" * wide + ("plane4" if slices == 4 else "plane" if planar else "space")
             threads = arguments["mean" if back else "mean_rays"].size // slices

@@ -6,7 +6,7 @@ from typing import Any
 
 UPRIGHT_RUN, UPRIGHT_TALL, UPRIGHT_PATCH, UPRIGHT_BAND = 8, 64, 4, 16  # as in kernels/upright.cu
 STACK_TALL = 64  # as in kernels/project.cu
-LONG_RUN = 16  # slices for a thread of back_plane16 and smear16
+LONG_RUN = 16  # slices for a thread of back_plane16 and smear16; a pair has half as many
 CACHE_SHARE = 0.6  # for a band; the rays pass through the rest
 FEWEST_LAYERS = 16  # in a thinner band the rays' own traffic would outweigh the saving
 # Layers or views that a resident thread works through in one launch. Each takes 20 to about 1000
@@ -51,8 +51,8 @@ def takes_long_runs(slices: int) -> bool:
     return slices % 4 == 0 and slices >= LONG_RUN // 2
 
 
-def long_run_threads(sizes: Mapping[str, Any]) -> int:
-    return int(sizes["ny"] * sizes["nx"] * -(-sizes["nz"] // LONG_RUN))
+def long_run_threads(sizes: Mapping[str, Any], run: int = LONG_RUN) -> int:
+    return int(sizes["ny"] * sizes["nx"] * -(-sizes["nz"] // run))
 
 
 def upright_threads(back: bool, sizes: Mapping[str, Any]) -> int:
