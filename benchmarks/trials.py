@@ -18,6 +18,7 @@ from pathlib import Path
 from common import arguments
 from trial import FAULTS, HALVES, Trial, build, report, score, trials
 from trial.drawing import Array
+from trial.faults import IN_FILES_ONLY
 from trial.scoring import Row
 
 Outcome = tuple[Row, dict[str, Array]]
@@ -53,7 +54,8 @@ def quick_part(chosen: list[Trial]) -> list[Trial]:
     """A sound slice of each family in each half, and one with each fault, from few views."""
     part: dict[object, Trial] = {}
     for trial in chosen:
-        if trial.setup.layout == "slice" and trial.file == bool(len(part) % 2):  # by turns
+        its_turn = trial.file == bool(len(part) % 2) or trial.fault in IN_FILES_ONLY
+        if trial.setup.layout == "slice" and its_turn:
             key = (trial.half, trial.family) if trial.fault == "sound" else trial.fault
             part.setdefault(key, trial)
     return [

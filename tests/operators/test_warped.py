@@ -20,7 +20,8 @@ def leaning(beam, views=6, rows=20, columns=24):
 
 
 @pytest.mark.parametrize("beam", ["parallel", "cone"])
-def test_it_gives_the_true_rays_and_has_an_exact_transpose(beam, device):
+def test_it_gives_the_true_rays_and_has_an_exact_transpose(beam, device, monkeypatch):
+    monkeypatch.setattr("vardgpu._geometry.stand_in.STEEPEST", 0.1)  # harder than it is ever used
     geometry, grid, backend = leaning(beam), vg.Grid((20, 24, 24)), select(device)
     z, y, x = grid.coordinates()
     image = (np.exp(-((x - 2) ** 2 + y**2 + (z - 1) ** 2) / 18) * grid.mask()).astype(np.float32)
@@ -61,3 +62,14 @@ def test_a_leaning_stack_is_cut_into_slabs_with_no_draft(monkeypatch):
     assert len(cut.estimates["slabs"]) > 1
     assert max(map(relative_error, cut.mean, whole.mean)) < 0.02
     assert cut.fit["chi_square"] == pytest.approx(whole.fit["chi_square"], rel=0.1)
+
+
+def test_whole_voxels_on_a_leaning_detector_keep_their_true_rays():
+    sizes = {"pixel_size": 2, "source_distance": 50, "detector_distance": 50}
+    geometry = vg.ConeBeam(turn(40), rows=26, columns=30, detector_tilt=(0.017, 0, 0.017), **sizes)
+    grid = vg.Grid((20, 24, 24))
+    truth = 0.15 * vg.phantom(grid, "inserts")
+    scan = vg.simulate(truth, geometry, grid, photons=1e5, device="cpu")
+    result = vg.reconstruct(scan, grid, device="cpu")
+    assert result.estimates["edges"] == "sharp"
+    assert relative_error(result.mean, truth) < 0.02

@@ -64,6 +64,16 @@ def test_the_centre_from_any_angles_and_of_a_truncated_object(shift, degrees, fi
     assert found.centre == pytest.approx(47.5 + shift, abs=0.25)
 
 
+@pytest.mark.parametrize("centre", np.linspace(48, 49, 6))
+@pytest.mark.parametrize("radius", [4, 6.5])
+def test_the_centre_of_a_small_wire_on_the_axis(centre, radius):
+    angles = turn(160)
+    half = radius * (1 + 0.1 * np.cos(2 * angles))[:, None]
+    lines = 0.7 * radius / half * np.sqrt(np.clip(1 - ((np.arange(96) - centre) / half) ** 2, 0, 1))
+    evidence = Evidence(-np.log(expose(lines, 2e5) / 2e5), np.ones(96, bool), angles)
+    assert evidence.fit(Fan()).centre == pytest.approx(centre, abs=0.25)
+
+
 @pytest.mark.parametrize(("beam", "degrees"), [("parallel", 180), ("fan", 360)])
 def test_a_centre_that_was_given_is_kept_and_the_better_one_is_named(scan_of, beam, degrees):
     geometry, options = scanner(beam, turn(120, degrees), 1, center=33.2)

@@ -7,17 +7,21 @@ from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import scipy.ndimage
 from common import nrmse
 from trial import FAULTS, HALVES, build, find, report, score, trials
 from trial.drawing import FAMILIES
+from trial.faults import IN_FILES_ONLY
 from trial.scoring import contrast
 
 import vardgpu as vg
 
 pytest.importorskip("astra")
+NOT_IN_ALL = ("fan_as_parallel", *IN_FILES_ONLY)
+MISSTATED = ("wrong_centre", "wrong_span", *NOT_IN_ALL)  # the views are sound
 SCRIPT = Path(__file__).parents[2] / "benchmarks" / "trials.py"
 
 
@@ -63,8 +67,11 @@ def test_each_half_has_every_family_and_fault():
         listed = trials(half)
         counts = Counter(trial.fault for trial in listed)
         assert counts.pop("sound") >= 120
-        assert counts == dict.fromkeys(FAULTS.keys() - {"sound"}, 24)
-        assert 2 * sum(trial.file for trial in listed) == len(listed)
+        assert [counts.pop(fault) for fault in IN_FILES_ONLY] == [12, 12]
+        assert counts.pop("fan_as_parallel") >= 16  # only a fan can have it
+        assert counts == dict.fromkeys(FAULTS.keys() - {"sound", *NOT_IN_ALL}, 24)
+        either = [trial for trial in listed if trial.fault not in NOT_IN_ALL]
+        assert 2 * sum(trial.file for trial in either) == len(either)
     assert len({trial.name for trial in trials()}) == len(trials())
 
 
@@ -76,10 +83,22 @@ def test_a_trial_depends_on_its_name_and_seed_alone(tmp_path):
     assert all(np.array_equal(fresh, counts) for counts in cached)
 
 
-@pytest.mark.parametrize("fault", [fault for fault in FAULTS if fault != "sound"])
+@pytest.mark.parametrize("fault", [fault for fault in FAULTS if fault not in ("sound", *MISSTATED)])
 def test_a_fault_changes_the_counts_by_more_than_noise(fault):
     sound, faulty = (build(little(fault=name)).scan().counts for name in ("sound", fault))
     assert np.mean((faulty - sound) ** 2 / (2 * sound)) > 2
+
+
+@pytest.mark.parametrize("fault", MISSTATED)
+def test_a_mistake_changes_what_comes_with_the_views(fault, tmp_path):
+    def stated(name):
+        case = build(little(fault=name, file=True, beam="fan", source=80.0))
+        told = case.write(tmp_path / "scan.h5")
+        with h5py.File(tmp_path / "scan.h5") as file:
+            angles, names = file["exchange/theta"][:].tolist(), sorted(file["exchange"])
+        return told, angles, names, case.exposure.flat_response.tolist()
+
+    assert sum(a != b for a, b in zip(stated("sound"), stated(fault), strict=True)) == 1
 
 
 def test_contrast_is_the_share_of_the_feature_that_is_kept():
@@ -110,4 +129,4 @@ def test_the_defaults_beat_fbp_and_correct_faults_in_the_quick_part(tmp_path):
     assert report.geometric_mean(row["error"] / row["fbp"] for row in sound) < 0.9
     assert report.geometric_mean(row["error"] / row["off"] for row in faulty) < 0.9
     assert np.median([row["coverage"] for row in sound]) > 70
-    assert len(list(tmp_path.glob("*.png"))) == 2
+    assert len(list(tmp_path.glob("*.png"))) == 4  # worst images and stated errors, for each half

@@ -8,9 +8,13 @@ import pytest
 from scanners import METHODS, SCANNERS, small_scan
 
 import vardgpu as vg
+from vardgpu._backends import select
 from vardgpu._backends.cuda import CudaBackend
 from vardgpu._backends.sources import kernels
 from vardgpu._geometry.base import selected
+from vardgpu._geometry.stand_in import stand_in
+from vardgpu._operators.warped import WarpedProjector
+from vardgpu._prepare.layout import displaced
 from vardgpu._slabs.cutting import Cut
 from vardgpu._solvers.fast import Schedule
 from vardgpu._terms.features import Shape
@@ -66,6 +70,19 @@ def exercise_the_scanner(strength=2, memory=None, **limits):
         return vg.reconstruct(scan, grid, device="cuda", **options, **limits).std
 
 
+def exercise_the_warp():
+    geometry, grid = stack_of(8)
+    geometry, backend = displaced(geometry, np.full((5, 2), 0.3), 0.02), select("cuda")
+    with backend.active():
+        projector = WarpedProjector(backend, geometry, stand_in(geometry, grid), grid)
+        counts, flat = (backend.upload(np.ones((5, 11, 8), np.float32)) for _ in range(2))
+        volume = backend.empty(projector.volume_shape)
+        projector.drop_beyond(range(5), {"counts": counts, "flat": flat}, (True, True))
+        projector.back(range(5), counts, volume)
+        projector.forward(range(5), volume, flat)
+        return backend.download(flat)
+
+
 def exercise_every_kernel():
     launched, launch = set(), CudaBackend._run
     with pytest.MonkeyPatch.context() as patch:
@@ -105,6 +122,7 @@ def _tour():
         short = {} if options.get("method") == "fbp" else {"max_passes": 3}
         assert np.isfinite(vg.reconstruct(on_device, grid, **{**options, **short}).mean.get()).all()
     assert np.isfinite(vg.reconstruct(on_device, grid, strength=2, max_passes=21).mean.get()).all()
+    assert np.isfinite(exercise_the_warp()).all()
     limits = {"mask": np.tri(8, dtype=bool), "max_attenuation": 0.1}
     for options in (limits, {"strength": 1, "memory": 1}):
         assert np.isfinite(exercise_the_scanner(**options)).all()

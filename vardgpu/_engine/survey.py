@@ -15,6 +15,7 @@ from .._geometry.grid import Grid
 from .._geometry.pairing import check_pairing
 from .._geometry.plan import Plan
 from .._geometry.scanners import Turning
+from .._geometry.stand_in import stand_in
 from .._model.ledger import Ledger
 from .._model.priors import SparsePrior
 from .._model.problem import Problem
@@ -102,8 +103,11 @@ def survey(
         # Held-out views cannot judge what no view sees, and sharp edges fill it in better.
         found = replace(found, settings=found.settings.with_values(edges="sharp"))
     if found.settings.unknown:
-        sampled = (cut or is_tall(geometry, plan)) and divisible(geometry, settings)
-        found = _learn_on_sample(backend, source, found) if sampled else found
+        warped = found.settings.warps and stand_in(geometry, plan.working) is not None
+        if (cut or warped or is_tall(geometry, plan)) and divisible(geometry, settings):
+            found = _learn_on_sample(backend, source, found)
+        if warped and not found.settings.warps:  # the rest was learned through the wrong rays
+            return survey(backend, source, grid, settings.with_values(edges="sharp"), will_be_cut)
     found = _survey_terms(backend, source, found)
     if cut and needs_draft(geometry, plan, settings):
         draft, passes = coarse_draft(backend, source, plan, found.settings)

@@ -16,7 +16,7 @@ from .optics import Optics
 from .pairing import is_upright
 
 LEVEL = 1e-9  # the sine of a parallel beam's rise that is rounding
-STEEPEST = 0.1  # radians, by which the detector may lean or tilt
+STEEPEST = 0.035  # radians of lean or tilt; beyond, interpolation hides that edges are sharp
 SPACING = (0.85, 1.2)  # of the true pixels, in the upright ones
 
 

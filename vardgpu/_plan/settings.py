@@ -174,8 +174,9 @@ class Settings:
 
     @property
     def warps(self) -> bool:
-        """Whether a detector that leans may get the fast kernels, through interpolation."""
-        return self.learns and self.oversample == 1
+        """Whether a detector that leans may get the fast kernels, through interpolation. The
+        shadows of sharp voxels have corners, which that would round."""
+        return self.learns and self.oversample == 1 and self.term("edges") != "sharp"
 
     def term(self, name: str) -> Any:
         """Its value, or "auto" if it is to be learned."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import minimum_filter1d
 
 from .._geometry.coverage import is_full_turn
 from .._types import Host
@@ -49,10 +50,9 @@ class Evidence:
         scanner = Scanner(seen, factor * seen.angles, fan)
         if not scanner.usable:
             return Fit(0.0, 0.0, np.inf)
-        if near is None:
-            centres = np.arange(seen.ends[0] + 2, seen.ends[1] - 1.9, 0.5)
-            near = seen.detectors(centres[scanner.scores(centres)[0].argmin()])
-        return _refined(seen, scanner, near, seen.size / 2, 2)
+        starts = _dips(seen, scanner) if near is None else [near]
+        fits = (_refined(seen, scanner, start, seen.size / 2, 2) for start in starts)
+        return min(fits, key=lambda fit: fit.score)
 
     def contradicts(self, fan: Fan, given: Fit, other: Fit, times: float = 1) -> bool:
         """Whether `other` scores plainly better, and the given scanner misfits at its centre. A
@@ -118,6 +118,17 @@ class Evidence:
 
 def has_structure(lines: Host) -> bool:
     return len(lines) >= 4 and lines.shape[1] >= 8 and np.ptp(lines, axis=1).max() >= FEATURELESS
+
+
+def _dips(seen: Sinogram, scanner: Scanner) -> list[float]:
+    """The centres that might be best. A true dip can be narrower than the steps between those
+    that are tried, and a small object is symmetric about other columns at some frequencies."""
+    centres = np.arange(seen.ends[0] + 2, seen.ends[1] - 1.9, 0.5)
+    scores = scanner.scores(centres)[0]
+    dips = np.flatnonzero(scores == minimum_filter1d(scores, 5))
+    best, *others = dips[np.argsort(scores[dips], kind="stable")][:3]
+    rivals = [k for k in others if scores[k] < min(scores[best] / 2, -CHANCE)]
+    return [seen.detectors(centres[k]) for k in (best, *rivals)]
 
 
 def _refined(seen: Sinogram, scanner: Scanner, near: float, step: float, rounds: int) -> Fit:
