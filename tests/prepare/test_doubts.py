@@ -70,7 +70,8 @@ def test_the_centre_of_a_small_wire_on_the_axis(centre, radius):
     angles = turn(160)
     half = radius * (1 + 0.1 * np.cos(2 * angles))[:, None]
     lines = 0.7 * radius / half * np.sqrt(np.clip(1 - ((np.arange(96) - centre) / half) ** 2, 0, 1))
-    evidence = Evidence(-np.log(expose(lines, 2e5) / 2e5), np.ones(96, bool), angles)
+    counts = np.random.default_rng(0).poisson(2e5 * np.exp(-lines))
+    evidence = Evidence(-np.log(counts / 2e5), np.ones(96, bool), angles)
     assert evidence.fit(Fan()).centre == pytest.approx(centre, abs=0.25)
 
 

@@ -9,7 +9,8 @@ from .._geometry.coverage import is_full_turn
 from .._types import Host
 from .symmetry import Fan, Scanner, Sinogram
 
-COARSE, OFFSET, FINE = (96, 48), (96, 128), (256, 384)  # views and columns, at most
+# Views and columns, at most.
+COARSE, SMALL, OFFSET, FINE = (96, 48), (96, 64), (96, 128), (256, 384)
 FEATURELESS = 1e-4  # a view whose attenuation varies by less shows no object
 # In log likelihood: what the best of all centres gains by chance, and what tells two guesses apart.
 # The score is too sure of itself, so a fraction of its whole gain is asked as well.
@@ -43,6 +44,13 @@ class Evidence:
         self._offset = bool(near_edge.any() and is_full_turn(angles))
         if self._offset:
             self.coarse = Sinogram(*self._given, *OFFSET, paired=True)
+        # A small object, such as a wire, would be lost in so few columns. The axis is near it.
+        low, high = (seen.detectors(end) for end in np.add(seen.shadow, [-2, 2]))
+        self._part = slice(0, None)
+        if not near_edge.any() and 3 * (high - low) < lines.shape[1]:
+            margin = (high - low) / 2
+            self._part = slice(max(int(low - margin), 0), int(high + margin) + 1)
+            self.coarse = Sinogram(*self._given, *SMALL, part=self._part)
 
     def fit(self, fan: Fan, factor: float = 1.0, near: float | None = None) -> Fit:
         """On the coarse copy, with the angles' span multiplied by `factor`."""
@@ -65,10 +73,10 @@ class Evidence:
 
     def centre(self, fan: Fan, near: float, told: float) -> tuple[Fit, float]:
         """On the fine copy; and the score of the centre `told`."""
-        seen = Sinogram(*self._given, *FINE, paired=self._offset)
+        seen = Sinogram(*self._given, *FINE, self._offset, self._part)
         scanner = Scanner(seen, seen.angles, fan)
         found = _refined(seen, scanner, near, self.coarse.size / 2, 3)
-        centres = np.array([seen.own(found.centre), seen.own(told)])
+        centres = np.array([seen.own(found.centre), np.clip(seen.own(told), *seen.ends)])
         if abs(found.centre - told) > self.coarse.size:  # too far for one window to suit both
             return found, min(float(scanner.scores(centres[1:])[0][0]), 0.0)
         own, other = scanner.scores(centres, centres[0])[0]
@@ -128,7 +136,14 @@ def _dips(seen: Sinogram, scanner: Scanner) -> list[float]:
     dips = np.flatnonzero(scores == minimum_filter1d(scores, 5))
     best, *others = dips[np.argsort(scores[dips], kind="stable")][:3]
     rivals = [k for k in others if scores[k] < min(scores[best] / 2, -CHANCE)]
-    return [seen.detectors(centres[k]) for k in (best, *rivals)]
+    # A round object on the axis has the narrowest dip of all, at its shadow's centroid.
+    profile = seen.lines.mean(axis=0).clip(0) ** 2
+    centroid = profile @ np.arange(len(profile)) / (profile.sum() + 1e-30)
+    centroid = np.clip(centroid, centres[0], centres[-1])
+    found = [*centres[[best, *rivals]]]
+    if scanner.scores(np.array([centroid]))[0][0] < scores[best]:
+        found.append(centroid)
+    return [seen.detectors(centre) for centre in found]
 
 
 def _refined(seen: Sinogram, scanner: Scanner, near: float, step: float, rounds: int) -> Fit:

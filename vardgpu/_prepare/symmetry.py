@@ -47,11 +47,20 @@ class Sinogram:
     Args:
         lit: (column,), False for those behind a slit.
         paired: a whole turn's views are interpolated in any case, so that each has its opposite.
+        part: the columns that are looked at.
     """
 
     def __init__(
-        self, lines: Host, lit: Host, angles: Host, views: int, columns: int, paired: bool = False
+        self,
+        lines: Host,
+        lit: Host,
+        angles: Host,
+        views: int,
+        columns: int,
+        paired: bool = False,
+        part: slice = slice(0, None),
     ) -> None:
+        lines, lit, self._first = lines[:, part], lit[part], part.start
         # A faulty column stays in its place, and would pass for the axis.
         usual = np.median(lines, axis=0)
         lines = lines - usual + median_filter(usual, 3, mode="nearest")
@@ -72,10 +81,10 @@ class Sinogram:
         self.stripes = robust_variance(np.diff(self.lines.mean(axis=0), 2)) / 6
 
     def own(self, column: float) -> float:
-        return (column + 0.5) / self.size - 0.5
+        return (column - self._first + 0.5) / self.size - 0.5
 
     def detectors(self, column: float) -> float:
-        return float((column + 0.5) * self.size - 0.5)
+        return float((column + 0.5) * self.size - 0.5 + self._first)
 
 
 class Scanner:
