@@ -27,7 +27,7 @@ from .._plan.problems import build_problem, build_solver
 from .._plan.settings import TERMS, Settings
 from .._prepare.doubts import doubts_about, is_circle
 from .._slabs.drafts import CoarseDraft, coarse_draft, keep_own_rays, needs_draft
-from .._slabs.slabs import can_be_cut, sample_of, stays_level
+from .._slabs.slabs import Slab, can_be_cut, sample_of, stays_level
 from .._terms.base import Unsolved
 from .._terms.learning import learn
 from .._terms.noise_scale import NoiseScale
@@ -104,8 +104,9 @@ def survey(
         found = replace(found, settings=found.settings.with_values(edges="sharp"))
     if found.settings.unknown:
         warped = found.settings.warps and stand_in(geometry, plan.working) is not None
-        if (cut or warped or is_tall(geometry, plan)) and divisible(geometry, settings):
-            found = _learn_on_sample(backend, source, found)
+        helix = bool(climb(optics_of(geometry)).any())
+        if (cut or warped or helix or is_tall(geometry, plan)) and divisible(geometry, settings):
+            found = _learn_on_sample(backend, source, found, whole=helix and not cut)
         if warped and not found.settings.warps:  # the rest was learned through the wrong rays
             return survey(backend, source, grid, settings.with_values(edges="sharp"), will_be_cut)
     found = _survey_terms(backend, source, found)
@@ -157,13 +158,17 @@ def _survey_terms(backend: Backend, source: Source, found: Survey) -> Survey:
     return found
 
 
-def _learn_on_sample(backend: Backend, source: Source, found: Survey) -> Survey:
+def _learn_on_sample(backend: Backend, source: Source, found: Survey, *, whole: bool) -> Survey:
+    """With `whole`, the sample is all of it. The solve then starts afresh, as a slab's would."""
     slab, optics = sample_of(found.geometry, found.plan, found.settings), optics_of(found.geometry)
+    if whole:
+        slices = range(found.plan.slices)
+        slab = Slab(slices, slices, slice(0, optics.rows), np.arange(optics.views))
     sample = slab.source(source.slab(slab.rows), found.geometry, found.plan)
     plan = found.plan.for_slab(len(slab.solved))
     share = (slab.rows.stop - slab.rows.start) * len(slab.views) / (optics.rows * optics.views)
     # A helix's sample sees each slice from too few sides for a fit to say anything.
-    helix = bool(climb(optics).any())
+    helix = bool(climb(optics).any()) and not whole
     found = _survey_terms(backend, sample, found)
     if not found.settings.unknown:
         return found
