@@ -250,14 +250,14 @@ def test_region_error_bars_match_the_spread_over_noise():
     regions[0][5:9, 6:11] = True
     repeats = (
         vg.simulate(truth, scan.geometry, grid, photons=1e4, seed=k, device="cpu")
-        for k in range(1, 51)
+        for k in range(1, 151)  # two spreads from 50 draws each would differ by 14% by chance
     )
     spread = np.std(
         [[image[r].mean() for r in regions] for image in (solve(s, grid).mean for s in repeats)],
         axis=0,
         ddof=1,
     )
-    found = vg.region_means(scan, regions, grid, samples=64, device="cpu")
+    found = vg.region_means(scan, regions, grid, samples=192, device="cpu")
     np.testing.assert_allclose([region.error for region in found], spread, rtol=0.3)
     assert found[0].mean == pytest.approx(truth[regions[0]].mean(), rel=0.02)
 
