@@ -113,3 +113,14 @@ def test_measured_stripes_are_fitted(data):
     result = vg.reconstruct(vg.load(data / "dls_tiff_stack", rows="10:12"), device="cpu")
     assert result.estimates["stripes"] > 0
     assert result.fit["chi_square"] < 1.3
+
+
+@pytest.mark.parametrize("views", ["0::5", "2::5", "3::5", "0::6"])
+def test_a_few_views_of_the_tiff_stack_show_no_hardening(data, views):
+    scan = vg.load(data / "dls_tiff_stack", rows="80:82", views=views)
+    found = vg.reconstruct(scan, max_passes=3, device="cpu").estimates
+    assert found.get("hardening_factor", 1) < 1.03
+
+
+def test_low_counts_behind_the_thorax_are_not_starvation(data):
+    assert "starved" not in vg.reconstruct(*measured.thorax(data), device="cpu").fit["causes"]

@@ -62,7 +62,7 @@ def fit_of(
             bright = _brighter_than_air(problem, counts, np.abs(flat), residuals)
             if _has_fringes(bright, lines, striped=bool(problem.likelihood.offsets)):
                 fit["causes"] = ["fringes", *(c for c in fit["causes"] if c != "unknown")]
-            starved = (counts < STARVED) & (flat > BEAM) & (lines > np.log(BEAM) / 2)
+            starved = (counts < STARVED) & (flat > BEAM) & (flat * np.exp(-lines) < STARVED)
             if starved.mean() > NOTABLY_STARVED:
                 fit["causes"] = ["starved", *(c for c in fit["causes"] if c != "unknown")]
     step = -(-residuals.shape[2] // WIDEST_SINOGRAM)

@@ -38,6 +38,7 @@ CLEAR = (
     0.1  # of that line integral: less at the detector's edge is air, and more in a view a shadow
 )
 # The evidence counts as that of no more views than this, so that a part of a scan is judged alike.
+# From fewer, its standard error is itself unsure, and is widened.
 COUNTED_VIEWS = 40
 LEAST_ERROR = 0.025  # in b times the longest line integral, however many views there are
 CUPPING_SIDE = 96  # voxels
@@ -64,9 +65,10 @@ class Hardening(Term):
         peak = max(float(np.quantile(sinogram.lines, 0.995)) for sinogram, _ in slices)
         curves, errors = peak * np.array([agreeing_curve(s, peak) for s, _ in slices]).T
         weights = errors**-2.0 + 1e-12
-        agreeing, error = np.average(curves, weights=weights), weights.sum() ** -0.5
-        views = len(slices[0][0].angles)
-        doubt = math.hypot(error * math.sqrt(max(views / COUNTED_VIEWS, 1)), LEAST_ERROR)
+        # Rows share their other misfit, so several are no surer than one.
+        agreeing, error = np.average(curves, weights=weights), weights.mean() ** -0.5
+        views = len(slices[0][0].angles) / COUNTED_VIEWS
+        doubt = math.hypot(error * math.sqrt(max(views, 1 / views)), LEAST_ERROR)
         shown = float(support(agreeing, doubt))
         if said.get("kind") == "raw" and not said.get("darks") and not broad:
             shown = 0.0  # a dark level that is left in bends the line integrals alike
