@@ -73,6 +73,7 @@ def test_the_centre_of_a_small_wire_on_the_axis(centre, radius):
     counts = np.random.default_rng(0).poisson(2e5 * np.exp(-lines))
     evidence = Evidence(-np.log(counts / 2e5), np.ones(96, bool), angles)
     assert evidence.fit(Fan()).centre == pytest.approx(centre, abs=0.25)
+    assert np.isfinite(evidence.fit(Fan(), near=3).score)  # a guess outside the columns in use
 
 
 @pytest.mark.parametrize(("beam", "degrees"), [("parallel", 180), ("fan", 360)])

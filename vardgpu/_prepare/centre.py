@@ -150,6 +150,7 @@ def _refined(seen: Sinogram, scanner: Scanner, near: float, step: float, rounds:
     """The lowest point of parabolas through ever nearer centres."""
     centre, step = seen.own(near), step / seen.size
     for _ in range(rounds):
+        centre = float(np.clip(centre, seen.ends[0] + 2, seen.ends[1] - 2))
         centres = centre + step * np.arange(-2, 3) * 0.6
         scores = scanner.scores(centres, centre)[0]
         k = int(np.clip(scores.argmin(), 1, 3))
