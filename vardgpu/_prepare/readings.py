@@ -44,7 +44,7 @@ def find_unit(scan: MeasuredScan, lines: Host) -> None:
 
 def check_darks(scan: MeasuredScan, flats: list[Host]) -> None:
     found, raw = scan.calibration, scan.raw
-    chance = COUNTING + 2 * np.sqrt(2 / max(sum(group[1:].size for group in flats), 1))
+    chance = np.hypot(COUNTING, 3 * np.sqrt(2 / max(sum(group[1:].size for group in flats), 1)))
     camera = found.origins["gain"] == "from the flats" and abs(np.log(found.gain)) > chance
     if camera and not raw.darks and "beam" not in raw.scanner:
         found.notes.append(
